@@ -1,10 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST ?= .venv-oldest
 # The tests start many processes, which should not each compile the sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs wheel bench-env clean
+.PHONY: demo test test-oldest lint docs wheel bench-env clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/quickstart.py
@@ -12,11 +13,21 @@ demo: $(VENV)/.demo
 test: lint docs
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
+# The same tests on the oldest torch that is supported, in an environment of their own.
+test-oldest: $(OLDEST)/.test
+	$(OLDEST)/bin/pytest -q -n 2 --dist worksteal
+
+$(OLDEST)/.test: pyproject.toml
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet "torch==2.6.0" --editable ".[test]"
+	touch $@
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python .ci/check_private_names.py
 
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict
@@ -37,4 +48,4 @@ $(VENV)/.%: pyproject.toml | $(BIN)/python
 	touch $@
 
 clean:
-	rm -rf $(VENV) out build dist site
+	rm -rf $(VENV) $(OLDEST) out build dist site

@@ -126,7 +126,7 @@ def curves(names, runs=50, budgets=(12, 24, 48, 96)):
                 label = f"curvlinops {method}"
                 ax.loglog(budgets, other, ":", marker=".", color=line.get_color(), label=label)
                 rows[-1].append(other[2] / curve[2])
-        ax.set(title=name, xlabel="Products")
+        ax.set(title=name, xlabel="CountedOperator")
         ax.set_xticks(budgets, budgets)
         ax.set_xticks([], minor=True)
     axes[0].set_ylabel("Relative RMS error")

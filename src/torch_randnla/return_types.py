@@ -2,9 +2,9 @@
 
 from torch_randnla.core.estimate import Estimate
 from torch_randnla.curvature.results import DiagonalEstimate, TraceEstimate
-from torch_randnla.estimators.density import Density
-from torch_randnla.estimators.eigsh import Eigenpairs
-from torch_randnla.estimators.sampled_matrix import SampledMatrix
+from torch_randnla.estimators.sampled.sampled_matrix import SampledMatrix
+from torch_randnla.estimators.spectral.density import Density
+from torch_randnla.estimators.spectral.eigsh import Eigenpairs
 from torch_randnla.kernels.cubature import Quadrature
 from torch_randnla.krylov.arnoldi import ArnoldiResult
 from torch_randnla.krylov.lanczos import LanczosResult

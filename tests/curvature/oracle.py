@@ -6,6 +6,10 @@ import torch
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 import torch_randnla as rla
+from tests.curvature.enumeration import enumerated
+
+#: No statistical band is wider than this share of the true value.
+SHARE = 0.25
 
 
 def trainable(model):
@@ -72,19 +76,46 @@ def assert_close(A, B, tolerance=1e-6):
     torch.testing.assert_close(A, B, atol=tolerance * B.abs().max().item(), rtol=0)
 
 
-def assert_blocks(estimate, expected, tolerance=1e-6):
-    """Each parameter's trace, and their sum, within 4.5 of its own standard errors."""
-    slack = tolerance * sum(map(abs, expected.values()))
-    for name, truth in expected.items():
-        error = abs(estimate.per_parameter[name].item() - truth)
-        assert error <= 4.5 * estimate.per_parameter_stderr[name] + slack, name
-    assert abs(float(estimate) - sum(expected.values())) <= 4.5 * estimate.stderr + slack
+def assert_blocks(estimate, expected, tolerance=1e-6, share=SHARE):
+    """Each parameter's trace, and their sum, within 4.5 standard errors and within ``share``.
+
+    The share is of the true value. A block whose terms nearly cancel has no relative accuracy, so
+    one below the mean size of the blocks is held to the band of that size.
+    """
+    sizes = list(map(abs, expected.values()))
+    slack, mean = tolerance * sum(sizes), sum(sizes) / len(sizes)
+    found = {n: (estimate.per_parameter[n], estimate.per_parameter_stderr[n]) for n in expected}
+    found["total"] = estimate.value, estimate.stderr
+    for name, truth in {**expected, "total": sum(expected.values())}.items():
+        value, stderr = (x.item() for x in found[name])
+        assert abs(value - truth) <= min(4.5 * stderr, share * max(abs(truth), mean)) + slack, name
 
 
-def assert_curvature(dense, model, data, criterion=None, tolerance=1e-6, probes=60, **options):
-    """The operator and the traces against a dense Hessian. Returns the estimate."""
+def assert_curvature(dense, model, data, criterion=None, tolerance=1e-6, **options):
+    """The operator and the traces' means against a dense Hessian. Returns the estimate."""
     V = torch.randn(len(dense), 3, dtype=dense.dtype)
     assert_close(rla.Hessian(model, data, criterion, **options) @ V, dense @ V, tolerance)
-    estimate = rla.hessian_trace(model, data, criterion, probes=probes, seed=0, **options)
-    assert_blocks(estimate, block_traces(model, dense), tolerance)
+    with enumerated():
+        estimate = rla.hessian_trace(model, data, criterion, probes=2, seed=0, **options)
+    assert_blocks(estimate, block_traces(model, dense), tolerance, share=0)
     return estimate
+
+
+def diagonals_by_example(model, x, loss_of_outputs, step=1e-4):
+    """Each example's Hessian diagonal, by second differences with the other outputs held."""
+    rows = []
+    with torch.no_grad():
+        centre = model(x)
+        own = torch.eye(len(centre), dtype=torch.bool).view(
+            len(centre), -1, *[1] * (centre.ndim - 1)
+        )
+        for p in trainable(model):
+            for index in map(tuple, torch.ones_like(p).nonzero().tolist()):
+                original, total = p[index].item(), -2 * loss_of_outputs(centre)
+                for sign in (1, -1):
+                    p[index] = original + sign * step
+                    moved = torch.where(own, model(x), centre)
+                    total = total + torch.stack([loss_of_outputs(f) for f in moved])
+                p[index] = original
+                rows.append(total / step**2)
+    return torch.stack(rows, dim=1)

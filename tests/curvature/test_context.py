@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torch_randnla as rla
 from tests.curvature import oracle, zoo
+from tests.curvature.enumeration import enumerated
 
 CALLS = {
     "trace": lambda *args, **options: rla.hessian_trace(*args, probes=2, seed=0, **options).value,
@@ -74,8 +75,9 @@ def test_training_mode_traces_are_those_of_the_operator():
     batch = torch.randn(8, 4).double(), torch.randint(3, (8,))
     options = {"eval_mode": False, "seed": 4}
     dense = rla.Hessian(model.double(), batch, F.cross_entropy, **options).to_dense()
-    estimate = rla.hessian_trace(model, batch, F.cross_entropy, probes=200, **options)
-    oracle.assert_blocks(estimate, oracle.block_traces(model, dense))
+    with enumerated():
+        estimate = rla.hessian_trace(model, batch, F.cross_entropy, probes=2, **options)
+    oracle.assert_blocks(estimate, oracle.block_traces(model, dense), share=0)
 
 
 @pytest.mark.parametrize("how", ["reentrant", "compile", "compile in place", "script"])
@@ -95,7 +97,9 @@ def test_wrapped_models(how):
     if how == "compile in place":
         model(x)
     estimate = rla.hessian_trace(model, (x, y), criterion, probes=100, seed=0)
-    assert abs(float(estimate) - dense.trace()) < 4 * estimate.stderr
+    assert abs(float(estimate) - dense.trace()) < min(
+        4 * estimate.stderr, oracle.SHARE * abs(dense.trace())
+    )
     oracle.assert_close(rla.Hessian(model, (x, y), criterion).to_dense(), dense)
 
 

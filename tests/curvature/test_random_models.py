@@ -104,4 +104,4 @@ def random_problem(seed):
 def test_random_model(seed):
     model, batch, loss = random_problem(seed)
     dense = oracle.dense_hessian(model, lambda m: loss(m, batch))
-    oracle.assert_curvature(dense, model, batch, probes=80, batch_loss=loss)
+    oracle.assert_curvature(dense, model, batch, batch_loss=loss)

@@ -1,5 +1,7 @@
 """Models under fully_shard."""
 
+from unittest import mock
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -10,6 +12,7 @@ from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 import torch_randnla as rla
 from tests.curvature import oracle, zoo
 from tests.ranks import on_ranks
+from torch_randnla.curvature.shards import Shards
 
 
 def problem(dtype=torch.float64):
@@ -24,6 +27,21 @@ def sharded(model, mesh, **options):
     mesh = init_device_mesh("cpu", mesh, mesh_dim_names=("copy", "shard")[-len(mesh) :])
     fully_shard(model[0], mesh=mesh, **options)
     return fully_shard(model, mesh=mesh, **options)
+
+
+def by_unit_vectors(model, batch):
+    """The trace with each unit vector as a probe once, which leaves no sampling error."""
+    params = list(model.parameters())
+    sizes = [p.numel() for p in params]
+    units = iter(torch.eye(sum(sizes), dtype=params[0].dtype) * sum(sizes) ** 0.5)
+
+    def signs(shards, seed):
+        return shards.cut(
+            [x.view(p.shape) for x, p in zip(next(units).split(sizes), params, strict=True)]
+        )
+
+    with mock.patch.object(Shards, "signs", signs):
+        return rla.hessian_trace(model, batch, F.cross_entropy, probes=sum(sizes))
 
 
 def local_state(model):
@@ -49,18 +67,21 @@ def test_products_traces_and_eigenvalues(mesh, sizes, dtype, tolerance):
             rla.Hessian(model, data, F.cross_entropy) @ V,
             rla.hessian_trace(model, data, F.cross_entropy, atol=0.3, seed=rank),
             monitor.step(data).top_eigenvalue,
+            by_unit_vectors(model, (x, y)),
         )
         assert local_state(model) == before
         return results
 
     model, x, y = problem()
     dense = oracle.dense_hessian(model, lambda m: F.cross_entropy(m(x), y))
-    (product, trace, top), *others = on_ranks(len(sizes), work)
+    (product, trace, top, exact), *others = on_ranks(len(sizes), work)
     assert all(
-        torch.equal(p, product) and t.value == trace.value and e == top for p, t, e in others
+        torch.equal(p, product) and t.value == trace.value and e == top for p, t, e, _ in others
     )
     oracle.assert_close(product.double(), dense @ V.double(), tolerance)
-    oracle.assert_blocks(trace, oracle.block_traces(model, dense), tolerance)
+    oracle.assert_blocks(exact, oracle.block_traces(model, dense), tolerance, share=0)
+    band = min(4 * trace.stderr, oracle.SHARE * dense.trace())
+    assert abs(float(trace) - dense.trace()) < band
     assert trace.converged and trace.stderr <= 0.3
     assert set(trace.paths.values()) == {"differences"} and "differences" in trace.table()
     oracle.assert_close(top.double(), torch.linalg.eigvalsh(dense)[-1], 5e-3)

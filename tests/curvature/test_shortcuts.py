@@ -8,7 +8,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 import torch_randnla as rla
 
 
-class Products(nn.Module):
+class CountedOperator(nn.Module):
     def __init__(self):
         super().__init__()
         self.w, self.c = nn.Parameter(torch.empty(4, 4)), nn.Parameter(torch.empty(1, 4))
@@ -26,7 +26,7 @@ LAYERS = {
     "gelu": lambda: nn.Sequential(nn.GELU(), nn.GELU("tanh")),
     "softmax": lambda: nn.Sequential(nn.Softmax(1), nn.Softmax(-1)),
     "linear": lambda: nn.Sequential(nn.Linear(4, 3), nn.Linear(3, 5, bias=False)),
-    "products": lambda: Products(),
+    "products": lambda: CountedOperator(),
     "layer_norm": lambda: nn.LayerNorm(4),
     "wide_layer_norm": lambda: nn.LayerNorm((2, 4, 4), bias=False),
     "plain_layer_norm": lambda: nn.LayerNorm((4, 4), elementwise_affine=False),

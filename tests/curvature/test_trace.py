@@ -5,6 +5,7 @@ from torch import nn
 
 import torch_randnla as rla
 from tests.curvature import oracle, zoo
+from tests.curvature.enumeration import enumerated
 from tests.curvature.oracle import assert_blocks
 
 
@@ -13,13 +14,26 @@ def test_traces_and_diagonals_match_the_dense_hessian(name):
     model, batch, criterion = zoo.CASES[name]()
     dense = rla.Hessian(model, batch, criterion).to_dense()
     before = oracle.snapshot(model)
-    estimate = rla.hessian_trace(model, batch, criterion, probes=80, seed=0)
-    assert_blocks(estimate, oracle.block_traces(model, dense))
+    with enumerated():
+        estimate = rla.hessian_trace(model, batch, criterion, probes=2, seed=0)
+        diagonal = rla.hessian_diagonal(model, batch, criterion, probes=2, seed=0)
+    assert_blocks(estimate, oracle.block_traces(model, dense), share=0)
     assert ("per_batch" not in estimate.paths.values()) == (name in zoo.FAST), estimate.paths
-    diagonal = rla.hessian_diagonal(model, batch, criterion, probes=20, seed=0)
-    errors = diagonal.value - dense.diagonal()
-    assert errors.norm() <= 3 * diagonal.stderr.norm() + 1e-9
+    oracle.assert_close(diagonal.value, dense.diagonal())
     assert oracle.snapshot(model) == before
+
+
+@pytest.mark.parametrize(
+    "name", ["smooth", "many_classes", "relu_layer_called_twice", "not_convex", "gru"]
+)
+def test_random_probes_stay_within_their_error_bars(name):
+    model, batch, criterion = zoo.CASES[name]()
+    dense = rla.Hessian(model, batch, criterion).to_dense()
+    estimate = rla.hessian_trace(model, batch, criterion, probes=400, seed=0)
+    assert_blocks(estimate, oracle.block_traces(model, dense))
+    diagonal = rla.hessian_diagonal(model, batch, criterion, probes=400, seed=0)
+    band = min(2 * diagonal.stderr.norm(), oracle.SHARE * dense.diagonal().norm())
+    assert (diagonal.value - dense.diagonal()).norm() <= band
 
 
 @pytest.mark.parametrize(
@@ -29,8 +43,10 @@ def test_traces_and_diagonals_match_the_dense_hessian(name):
 @pytest.mark.parametrize("name", ["tied_embedding", "focal", "contrastive", "not_convex", "lstm"])
 def test_other_curvatures(name, curvature, kind):
     model, batch, criterion = zoo.CASES[name]()
-    estimate = rla.hessian_trace(model, batch, criterion, curvature=curvature, probes=80, seed=0)
-    assert_blocks(estimate, oracle.block_traces(model, kind(model, batch, criterion).to_dense()))
+    with enumerated():
+        estimate = rla.hessian_trace(model, batch, criterion, curvature=curvature, probes=2)
+    dense = kind(model, batch, criterion).to_dense()
+    assert_blocks(estimate, oracle.block_traces(model, dense), share=0)
 
 
 def test_a_relu_network_needs_only_output_probes():
@@ -182,9 +198,10 @@ def test_the_gradient_of_a_differentiable_trace(name, curvature):
 @pytest.mark.parametrize("name", ["smooth_convolutions", "layer_called_twice", "batch_statistics"])
 def test_a_differentiable_trace_is_unbiased(name):
     model, batch, criterion = zoo.CASES[name]()
-    estimate = rla.hessian_trace(model, batch, criterion, differentiable=True, probes=100, seed=0)
+    with enumerated():
+        estimate = rla.hessian_trace(model, batch, criterion, differentiable=True, probes=2)
     dense = rla.Hessian(model, batch, criterion).to_dense()
-    assert_blocks(estimate, oracle.block_traces(model, dense))
+    assert_blocks(estimate, oracle.block_traces(model, dense), share=0)
 
 
 def test_a_torchvision_resnet_takes_the_per_example_path():

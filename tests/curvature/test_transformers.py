@@ -37,7 +37,7 @@ def test_padded_batches_with_the_models_own_loss(name):
     dense = rla.Hessian(model, whole).to_dense()
     oracle.assert_close(dense @ v, (up - down) / 6e-4, 3e-3)
     model.train().gradient_checkpointing_enable()
-    estimate = oracle.assert_curvature(dense, model, data, tolerance=1e-5, probes=20)
+    estimate = oracle.assert_curvature(dense, model, data, tolerance=1e-5)
     slow = [name for name, path in estimate.paths.items() if path == "per_batch"]
     assert not slow
     assert rla.hessian_trace(model, data, curvature="gauss_newton", probes=2).value > 0

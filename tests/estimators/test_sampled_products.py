@@ -4,10 +4,10 @@ import pytest
 import torch
 
 import torch_randnla as rla
-from torch_randnla.estimators import sparsification
-from torch_randnla.estimators.sample_counts import bernstein_samples, chernoff_samples
-from torch_randnla.estimators.sampled_products import sampled_matmul
-from torch_randnla.estimators.sparsification import sparsify
+from torch_randnla.estimators.sampled import sparsification
+from torch_randnla.estimators.sampled.sample_counts import bernstein_samples, chernoff_samples
+from torch_randnla.estimators.sampled.sampled_products import sampled_matmul
+from torch_randnla.estimators.sampled.sparsification import sparsify
 
 DRAWS = 300
 
@@ -72,7 +72,7 @@ def test_product_count_is_bernsteins_and_meets_rtol(method):
 
 @pytest.mark.parametrize("method, sparse", [("hybrid", False), ("uniform", True)])
 def test_sparsify_is_unbiased_with_the_error_it_states(method, sparse, monkeypatch):
-    monkeypatch.setattr(sparsification, "_BLOCK_ENTRIES", 12)
+    monkeypatch.setattr(sparsification, "SHARED_CACHE", 12)
     A = (torch.rand(5, 6, dtype=torch.complex128) + 0.3) * (torch.rand(5, 6) < 0.8)
     matrix = A.to_sparse() if sparse else A
     results = [sparsify(matrix, 15, method=method, seed=seed) for seed in range(DRAWS)]

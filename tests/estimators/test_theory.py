@@ -8,7 +8,7 @@ import torch
 import torch_randnla as rla
 from tests.estimators.matrices import dense_function, randn, spectrum, with_spectrum
 from torch_randnla.krylov.gauss import SubspaceExpansion
-from torch_randnla.krylov.products import Products
+from torch_randnla.krylov.products import CountedOperator
 
 
 def test_the_trace_of_the_inverse_laplacian():
@@ -60,7 +60,7 @@ def test_the_power_method_meets_its_bound_on_the_mean_error():
 
 def test_the_krylov_aware_subspace_is_traced_exactly_to_degree_2p_plus_1():
     A, p = with_spectrum(spectrum("flat", 80) - 2), 3
-    run = SubspaceExpansion(Products(rla.as_operator(A), "test"), randn(80, 2), depth=4)
+    run = SubspaceExpansion(CountedOperator(rla.as_operator(A), "test"), randn(80, 2), depth=4)
     run.advance(p)
 
     def error(degree):

@@ -14,7 +14,7 @@ from tests.estimators.matrices import (
     spectrum,
     with_spectrum,
 )
-from torch_randnla.estimators import nystrom_trace, xtrace
+from torch_randnla.estimators.trace import nystrom_trace, xtrace
 
 GENERAL = ["hutchinson", "hutch++", "xtrace"]
 METHODS = [*GENERAL, "nystrom++", "xnystrace"]

@@ -66,7 +66,8 @@ def test_it_logs_and_leaves_the_run_as_it_was(tmp_path):
         rows = [row for row in csv.DictReader(file) if row["hessian/trace"]]
     logged = {int(row["step"]): float(row["hessian/trace"]) for row in rows}
     assert logged == {step: float(callback.history[step]) for step in (0, 2, 4)}
-    assert abs(logged[0] - first_hessian(8).trace()) < 4 * callback.history[0].stderr
+    truth = first_hessian(8).trace()
+    assert abs(logged[0] - truth) < min(4 * callback.history[0].stderr, oracle.SHARE * truth)
 
 
 def test_the_history_goes_into_checkpoints(tmp_path):
@@ -107,4 +108,6 @@ def test_two_processes_measure_both_batches(tmp_path):
     shares = (torch.utils.data.DistributedSampler(x, 2, rank) for rank in range(2))
     rows = [k for share in shares for k in list(share)[:8]]
     dense = oracle.dense_hessian(net, lambda m: F.cross_entropy(m(x[rows].double()), y[rows]))
-    assert abs(float(first[0]) - dense.trace()) < 4 * first[0].stderr
+    assert abs(float(first[0]) - dense.trace()) < min(
+        4 * first[0].stderr, oracle.SHARE * dense.trace()
+    )

@@ -62,7 +62,7 @@ def test_many_points_or_little_memory_never_form_the_matrix(limit, cache_bytes, 
 @pytest.mark.parametrize("sampling", SAMPLINGS)
 @pytest.mark.parametrize("ridge", [0.0, 0.3])
 def test_the_restricted_solution(sampling, ridge, small_tiles, monkeypatch):
-    monkeypatch.setattr("torch_randnla.kernels.dense._PANEL", 8)
+    monkeypatch.setattr("torch_randnla.linalg.gram._WIDEST_PANEL", 8)
     X, y, new = points(200, 4), points(200, 2, seed=1), points(9, 4, seed=2)
     model = KernelRidge("laplace", 2.0, ridge, landmarks=20, sampling=sampling).fit(X, y)
     C, W, N = (dense(Z, model.centres, "laplace", 2.0) for Z in (X, model.centres, new))

@@ -78,7 +78,9 @@ def test_square_root_of_a_singular_matrix():
 
 def test_an_interval_that_is_too_small_is_widened():
     A, V = with_spectrum(VALUES), randn(100, 2)
-    run = ChebyshevExpansion(products.Products(rla.as_operator(A), "test"), V, None, guess=(0, 1))
+    run = ChebyshevExpansion(
+        products.CountedOperator(rla.as_operator(A), "test"), V, None, guess=(0, 1)
+    )
     expected = (V * (dense_function(A, torch.exp) @ V)).sum(dim=0)
     torch.testing.assert_close(run.rule(12).integrate(torch.exp), expected)
     assert run.restarts and run.bounds[1] > VALUES.max()

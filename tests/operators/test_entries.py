@@ -18,7 +18,7 @@ class Lookup(EntryOperator):
 @pytest.mark.parametrize("wrap", [Lookup, torch.clone, torch.Tensor.to_sparse])
 @pytest.mark.parametrize("shape", [(70, 45), (45, 70)])
 def test_everything_follows_from_the_entries(wrap, shape, monkeypatch):
-    monkeypatch.setattr(entries, "_BLOCK_ENTRIES", 500)
+    monkeypatch.setattr(entries, "TEMPORARY", 500)
     A = torch.randn(shape, dtype=torch.complex128) * (torch.rand(shape) < 0.5)
     operator = entries_of(rla.as_operator(wrap(A)))
     rows, columns = torch.tensor([3, 3, 0]), torch.tensor([44, 1, 44, 2])

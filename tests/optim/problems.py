@@ -6,7 +6,7 @@ from torch import nn
 from torch.nn.utils import parameters_to_vector
 
 import torch_randnla as rla
-from torch_randnla.optim.layout import Layout
+from torch_randnla.optim.step.layout import FlatParameters
 
 
 def preconditioned(params, lr=1.0, weight_decay=0.0, **options):
@@ -68,7 +68,7 @@ def converge(optimizer, closure, most=60):
 
 
 def layout_of(params):
-    return Layout.of([{"params": list(params), "lr": 1.0}])
+    return FlatParameters.of([{"params": list(params), "lr": 1.0}])
 
 
 def dense_jacobian(vector, params):

@@ -6,8 +6,8 @@ from torch.testing import assert_close
 
 import torch_randnla as rla
 from tests.optim.problems import dense_jacobian, layout_of
-from torch_randnla.optim import jacobian
-from torch_randnla.optim.jacobian import Jacobian
+from torch_randnla.optim.jacobian import matrix
+from torch_randnla.optim.jacobian.matrix import Jacobian
 
 
 @pytest.fixture(autouse=True)
@@ -124,6 +124,11 @@ CASES = {
     "einsum": (lambda: raw(lambda X, W, w, b: torch.einsum("nd,od->no", X, W)), 6),
     "tied weights": (tied, 0),
     "convolutions": (convolutions, 0),
+    "several channels": (lambda: through(nn.Conv2d(3, 1, (3, 2)), 5, 3, 3, 2), 0),
+    "several channels, transposed": (
+        lambda: through(nn.Sequential(nn.ConvTranspose1d(2, 3, 2), nn.Conv1d(3, 1, 3)), 5, 2, 2),
+        0,
+    ),
     "time-first attention": (sequences, 0),
     "learnt coefficient": (coefficient, 0),
     "embedding": (embedded, 0),
@@ -143,8 +148,8 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_every_form_equals_the_dense_jacobian(case, monkeypatch):
-    monkeypatch.setattr(jacobian, "_CHUNK_ENTRIES", 100)
-    monkeypatch.setattr(jacobian, "_BAND", 17)
+    monkeypatch.setattr(matrix, "_CHUNK_ENTRIES", 100)
+    monkeypatch.setattr("torch_randnla.linalg.gram._WIDEST_PANEL", 17)
     build, opaque = CASES[case]
     residuals, params = build()
     layout = layout_of(params)

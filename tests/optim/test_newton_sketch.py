@@ -9,7 +9,7 @@ from torch.testing import assert_close
 import torch_randnla as rla
 from tests.optim.problems import converge, flat, mse, regression, ridge_solution, train
 from torch_randnla.optim import NewtonSketch, NystromNewton
-from torch_randnla.optim.systems import GramSystem
+from torch_randnla.optim.newton.systems import GramSystem
 
 FAMILIES = ["sparse_sign", "srht", "srft", "gaussian", "rademacher", "count_sketch", "fjlt"]
 

@@ -6,7 +6,7 @@ from torch.testing import assert_close
 from tests.optim.problems import converge, layout_of
 from torch_randnla.core.random import Stream
 from torch_randnla.optim import NystromNewton
-from torch_randnla.optim.subspace import Curvature, low_rank_model
+from torch_randnla.optim.step.subspace import FlatOperator, low_rank_model
 
 
 def point(*values):
@@ -67,7 +67,7 @@ def test_a_loss_whose_terms_cancel_converges_without_a_warning(seed):
 def test_the_model_of_an_indefinite_matrix_does_not_overshoot(seed):
     values = 0.9 ** torch.arange(40.0) * (-1) ** (torch.arange(40) % 7 == 3)
     A = with_spectrum(values)
-    operator = Curvature(lambda v: A @ v, layout_of([point(*[0] * 40)]))
+    operator = FlatOperator(lambda v: A @ v, layout_of([point(*[0] * 40)]))
     U, found = low_rank_model(operator, 3, None, Stream(seed), definite=False)
     assert_close(U.T @ U, torch.eye(3).double())
     assert (found <= 2 * values[:3].abs()).all()

@@ -5,11 +5,11 @@ from torch import nn
 from torch.testing import assert_close
 
 from tests.optim.problems import dense_hessian, dense_jacobian, layout_of
+from torch_randnla.autograd.graph import graph_of
+from torch_randnla.autograd.loss_weights import count_examples
 from torch_randnla.core.random import Stream
-from torch_randnla.optim.derivatives import graph_of
-from torch_randnla.optim.gauss_newton import GaussNewton
-from torch_randnla.optim.shards import Shards
-from torch_randnla.optim.terms import count_examples
+from torch_randnla.optim.jacobian.gauss_newton import GaussNewton
+from torch_randnla.optim.step.shards import Shards
 
 generator = torch.Generator().manual_seed(0)
 X = torch.randn(12, 2, generator=generator, dtype=torch.float64)
@@ -96,6 +96,5 @@ def test_random_sums_of_rows_are_unbiased():
 def test_the_examples_behind_a_loss_are_counted(loss, expected):
     model = nn.Linear(2, 3).double()
     assert (
-        count_examples(graph_of(loss(model(X), model.weight), layout_of(model.parameters())))
-        == expected
+        count_examples(graph_of(loss(model(X), model.weight), list(model.parameters()))) == expected
     )

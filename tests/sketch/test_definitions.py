@@ -190,7 +190,7 @@ def test_row_sampling_names_its_rows_and_skips_zero_weights():
 def test_a_dense_sketch_made_in_blocks_is_the_same_matrix(family, monkeypatch):
     matrix = family(101, 7, seed=1).to_dense(F64)
     monkeypatch.setattr(dense, "KEPT_BYTES", 0)
-    monkeypatch.setattr(dense, "_CPU_BLOCK_ENTRIES", 1)
+    monkeypatch.setattr(dense, "SHARED_CACHE", 1)
     S, A = family(101, 7, seed=1), torch.randn(101, 3, dtype=F64)
     assert_close(S @ A, matrix @ A)
     assert_close(S.columns(5, 90).T @ A[:7], matrix[:, 5:90].T @ A[:7])

@@ -52,7 +52,7 @@ def test_a_shard_of_a_trillion_rows_costs_only_its_own(name):
 def test_the_fjlt_pads_a_few_vectors_at_a_time(monkeypatch):
     part, x = sketch.FJLT(N, K).columns(3, 20), torch.randn(3, 17, 5, dtype=F64)
     D, sizes, sampled = part.to_dense(F64), [], families.ops.sampled
-    monkeypatch.setattr(families, "_PADDED_ENTRIES", 70)
+    monkeypatch.setattr(families, "LARGE_TEMPORARY", 70)
     monkeypatch.setattr(
         families.ops, "sampled", lambda x, *rest: sizes.append(x.numel()) or sampled(x, *rest)
     )

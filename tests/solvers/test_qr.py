@@ -3,7 +3,7 @@ import torch
 
 import torch_randnla as rla
 from tests.solvers.problems import DTYPES, conditioned, double, relative
-from torch_randnla.krylov.basis import thin_qr
+from torch_randnla.linalg.basis import thin_qr
 
 
 def check(A, Q, R, pivots=slice(None), accuracy=None, epsilons=50):

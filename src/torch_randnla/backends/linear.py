@@ -9,21 +9,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._functorch.utils import enable_single_level_autograd_function
-from torch.autograd import forward_ad
-from torch.autograd.function import _SingleLevelFunction
 
 from torch_randnla.backends.registry import LIBRARY
-
-
-def is_transformed() -> bool:
-    """Whether forward mode or a ``torch.func`` transform is active."""
-    return forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active()
-
-
-def is_followed(x: Tensor) -> bool:
-    """Whether autograd or a function transform must see what is done with ``x``."""
-    return (x.requires_grad and torch.is_grad_enabled()) or is_transformed()
+from torch_randnla.compat import (
+    SingleLevelFunction,
+    below_autograd,
+    is_followed,
+    set_forward_grad,
+    single_level_functions,
+)
 
 
 def register_linear(op: Any, adjoint: Callable[..., Tensor]) -> None:
@@ -36,16 +30,12 @@ def _register_derivatives(op: Any, adjoint: Callable[..., Tensor]) -> None:
     # torch.library.register_autograd has no forward mode, and torch.compile refuses an
     # autograd.Function that has one. A single-level function behind the dispatcher's Autograd key
     # is what a built-in op has, and composes with everything as one does.
-    class Product(_SingleLevelFunction):
+    class Product(SingleLevelFunction):
         @staticmethod
         def forward(ctx: Any, x: Tensor, args: tuple[Any, ...]) -> Tensor:
             ctx.args = args
             # Outer levels of torch.func still have to record this call.
-            with (
-                torch.enable_grad(),
-                forward_ad._set_fwd_grad_enabled(True),
-                torch._C._AutoDispatchBelowAutograd(),
-            ):
+            with torch.enable_grad(), set_forward_grad(True), below_autograd():
                 return op(x, *args)
 
         @staticmethod
@@ -54,14 +44,14 @@ def _register_derivatives(op: Any, adjoint: Callable[..., Tensor]) -> None:
 
         @staticmethod
         def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-            with forward_ad._set_fwd_grad_enabled(True):
+            with set_forward_grad(True):
                 return op(tangents[0], *ctx.args)
 
     def differentiable(x: Tensor, *args: Any) -> Tensor:
         if is_followed(x):
-            with enable_single_level_autograd_function():
-                return Product.apply(x, args)  # type: ignore[attr-defined]
-        with torch._C._AutoDispatchBelowAutograd():
+            with single_level_functions():
+                return Product.apply(x, args)
+        with below_autograd():
             return op(x, *args)
 
     LIBRARY.impl(op, differentiable, "Autograd")

@@ -20,15 +20,16 @@ from torch_randnla.backends.reference import khatri_rao as _khatri_rao
 from torch_randnla.backends.reference import sampled as _sampled
 from torch_randnla.backends.reference import sparse_sign as _sparse_sign
 from torch_randnla.backends.registry import ByDevice, Kernel, define_op
-from torch_randnla.backends.shortcut import entries_held, entries_reached, is_plain, remembering
+from torch_randnla.backends.shortcut import entries_held, entries_reached, remembering
 from torch_randnla.backends.window import Window
+from torch_randnla.compat import is_plain
 from torch_randnla.core.memory import check_fits
 
 REAL_DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 DTYPES = (*REAL_DTYPES, torch.complex64, torch.complex128)
 # Kernels hold a row of the sketch in 31 bits, and positions in the random stream in 63.
 MAX_ROWS = 2**31 - 1
-MAX_COLUMNS = 2**48
+MAX_COLUMNS = 2**48  # Leaves room in 64 bits for the positions of a column's words.
 
 _WINDOW = "Tensor x, int dim, Tensor seed, bool transposed, SymInt rows, SymInt start, SymInt stop"
 

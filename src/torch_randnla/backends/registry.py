@@ -13,13 +13,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_randnla.compat import CUDAGRAPH_UNSAFE
 from torch_randnla.core.precision import full_precision
 
 NAMESPACE = "torch_randnla"
 LIBRARY = torch.library.Library(NAMESPACE, "DEF")
 
 # A CUDA graph would freeze the seed, which is read on the host.
-_TAGS = (torch.Tag.pt2_compliant_tag, torch.Tag.cudagraph_unsafe)
+_TAGS = (torch.Tag.pt2_compliant_tag, *CUDAGRAPH_UNSAFE)
 
 Kernel = Callable[..., Any]
 

@@ -1,7 +1,8 @@
 """Making a small call cheap.
 
 The dispatcher, the checks and the planning of a call take many times as long as a small product.
-So a plain tensor goes around the dispatcher, and a plan is remembered for each shape.
+So a plain tensor (see `compat.is_plain`) goes around the dispatcher, and a plan is remembered for
+each shape.
 """
 
 import math
@@ -9,40 +10,9 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import _C, Tensor
-from torch.autograd import forward_ad, profiler
+from torch import Tensor
 
-_REMEMBERED = 1024
-
-
-def _keys(*names: str) -> int:
-    keys = _C.DispatchKeySet(_C.DispatchKey.Undefined)
-    for name in names:
-        keys = keys.add(getattr(_C.DispatchKey, name))
-    return keys.raw_repr()
-
-
-# The dispatch keys of an ordinary tensor and of an ordinary thread, outside and inside inference
-# mode. Lazy conjugates, wrappers, tracers and modes all add some.
-_PLAIN_TENSORS = {
-    _keys(device, f"Autocast{device}", *tracked)
-    for device in ("CPU", "CUDA")
-    for tracked in ((f"Autograd{device}", "ADInplaceOrView"), ())
-}
-_PLAIN_THREADS = {_keys("BackendSelect", "ADInplaceOrView"), _keys("BackendSelect")}
-
-
-def is_plain(x: Tensor) -> bool:
-    """Whether the dispatcher would do nothing with ``x`` but call the implementation."""
-    return (
-        not torch.compiler.is_compiling()
-        and not (x.requires_grad and torch.is_grad_enabled())
-        and not _C._has_torch_function_unary(x)
-        and _C._dispatch_keys(x).raw_repr() in _PLAIN_TENSORS
-        and _C._dispatch_tls_local_include_set().raw_repr() in _PLAIN_THREADS
-        and forward_ad._current_level < 0
-        and not profiler._is_profiler_enabled
-    )
+_REMEMBERED = 1024  # Bounds the plans' memory when shapes keep changing.
 
 
 def entries_held(x: Tensor) -> int:

@@ -13,7 +13,7 @@ from torch_randnla.core.precision import working_dtype
 
 _T = TypeVar("_T")
 
-_CAST_ENTRIES = 1 << 21
+_CAST_ENTRIES = 1 << 21  # Keeps the widened copy of a half-precision input small.
 _kept: dict[int, dict[Hashable, Any]] = {}
 _derive_key = functools.lru_cache(maxsize=256)(counter.derive_key)
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 _FEWEST_SLABS, _FEWEST_SLAB_ROWS, _MOST_SLAB_ROWS = 8, 2048, 4096
-_LONG = 1 << 16
+_LONG = 1 << 16  # Up to here, one running sum keeps about five digits.
 
 
 def is_long(X: Tensor) -> bool:

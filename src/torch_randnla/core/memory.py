@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-_ALWAYS_FITS = 1 << 26
+_ALWAYS_FITS = 1 << 26  # Below this, looking up the limit costs more than allocating.
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 

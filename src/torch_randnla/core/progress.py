@@ -4,7 +4,7 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
-_DELAY_SECONDS = 2.0
+_DELAY_SECONDS = 2.0  # A bar for shorter work would only flicker.
 
 
 @contextlib.contextmanager

@@ -1,7 +1,20 @@
-"""Everything that looks inside a model: Hessian operators, traces and the monitor."""
+"""Everything that looks inside a model: Hessian operators, traces and the monitor.
+
+A call flows like this.
+
+1. `objective` holds the model, its loss and the `parameters` chosen, and runs one forward pass.
+2. `batches` reads the data, and `reduction` finds how their losses add up.
+3. `passes` is the loop over them. For each batch, `split` reads the graph, and divides the Hessian
+   into the Gauss-Newton part G and the residual R.
+4. `operators` multiplies by that. `trace` and `diagonal` sample it with `estimator.sampler`, where
+   `estimator.allocation` decides the number of probes and `estimator.ledger` keeps the error bars.
+5. `monitor` repeats the trace during training.
+
+A model under ``fully_shard`` has no second derivative, and takes `differences` in place of 2 to 4.
+"""
 
 from torch_randnla.curvature.diagonal import hessian_diagonal
-from torch_randnla.curvature.monitor import TraceMonitor
+from torch_randnla.curvature.monitor.trace_monitor import TraceMonitor
 from torch_randnla.curvature.operators import EmpiricalFisher, GaussNewton, Hessian
 from torch_randnla.curvature.trace import hessian_trace
 

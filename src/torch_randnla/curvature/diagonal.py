@@ -6,21 +6,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_randnla.autograd.model_state import seeded
 from torch_randnla.core import counter
 from torch_randnla.core.checks import check_choice, check_int, check_real, is_finite
 from torch_randnla.core.convergence import warn_unconverged
-from torch_randnla.core.progress import progress_bar
 from torch_randnla.core.random import Seed, SignPool, Stream, resolve_seed
 from torch_randnla.curvature.batches import Batches
-from torch_randnla.curvature.borrowing import seeded
-from torch_randnla.curvature.expansion import CURVATURES, NOT_FINITE, Expansion, batch_seed
+from torch_randnla.curvature.estimator.sampler import Pieces, Sampler
 from torch_randnla.curvature.objective import BatchLoss, Criterion, Objective
-from torch_randnla.curvature.reduction import NO_EXAMPLES, Reduction
+from torch_randnla.curvature.passes import Build, DataLoss
 from torch_randnla.curvature.results import DiagonalEstimate
-from torch_randnla.curvature.sampler import Pieces, Sampler
+from torch_randnla.curvature.split import CURVATURES, NOT_FINITE
 
-_LEAST_PROBES = 8
-_DEFAULT_PROBES_IN_ALL = 256
+_LEAST_PROBES = 8  # Fewer give too rough an error bar to stop on.
+_DEFAULT_PROBES_IN_ALL = 256  # A sixteenth of one probe's error.
 
 
 def _flat(pieces: Pieces, objective: Objective) -> Tensor:
@@ -49,6 +48,29 @@ def _one_batch(
         ):
             break
     return mean + _flat(sampler.exact, objective), scatter.clamp_min_(0) / (n * (n - 1)), n
+
+
+def _one_pass(
+    loss: DataLoss, rng: Stream, probes: int | None, in_all: int, rtol: float | None
+) -> tuple[Tensor, Tensor, int, int]:
+    """The diagonal, its standard errors, and the numbers of probes and of batches."""
+    objective, ranks, used = loss.objective, loss.objective.group, []
+    value, variance = _flat([], objective), _flat([], objective)
+
+    def visit(index: int, batch: Any, build: Build) -> float:
+        sampler = Sampler(build(batch))
+        most = probes or max(_LEAST_PROBES, in_all // (loss.batches.length or 2 * index + 1))
+        mean, spread, n = _one_batch(sampler, objective, rng, most, rtol)
+        value.add_(mean, alpha=sampler.weight)
+        variance.add_(spread, alpha=sampler.weight**2)
+        used.append(n)
+        return sampler.weight
+
+    scale = loss.one_pass("diagonal", visit)
+    value, stderr = ranks.sum(value) * scale, ranks.sum(variance).sqrt() * scale
+    if not (is_finite(value) and is_finite(stderr)):
+        raise ValueError(NOT_FINITE)
+    return value, stderr, sum(ranks.gather(sum(used))), sum(ranks.gather(len(used)))
 
 
 def hessian_diagonal(
@@ -96,38 +118,15 @@ def hessian_diagonal(
     rng = SignPool(counter.derive_key(root, -1 - ranks.rank))
     in_all = max_probes if rtol else _DEFAULT_PROBES_IN_ALL
 
-    def one_pass(weights: Reduction, aim: float | None) -> tuple[Tensor, Tensor, float, float]:
-        value, variance = _flat([], objective), _flat([], objective)
-        total = used = count = 0.0
-        with ranks.agree(), progress_bar(progress, "diagonal", batches.length, "batch") as advance:
-            for index, batch in enumerate(batches):
-                own_seed = batch_seed(root, ranks.rank, index)
-                sampler = Sampler(Expansion(objective, weights, batch, own_seed, curvature))
-                most = probes or max(_LEAST_PROBES, in_all // (batches.length or 2 * index + 1))
-                mean, spread, n = _one_batch(sampler, objective, rng, most, aim)
-                value.add_(mean, alpha=sampler.weight)
-                variance.add_(spread, alpha=sampler.weight**2)
-                total, used, count = total + sampler.weight, used + n, count + 1
-                del sampler
-                advance(1)
-        total, used, count = map(sum, zip(*ranks.gather((total, used, count)), strict=True))
-        if not total:
-            raise ValueError(NO_EXAMPLES)
-        scale = 1 / total if weights.averages else 1.0
-        value, stderr = ranks.sum(value) * scale, ranks.sum(variance).sqrt() * scale
-        if not (is_finite(value) and is_finite(stderr)):
-            raise ValueError(NOT_FINITE)
-        return value, stderr, used, count
-
     with objective.active(), seeded(root):
-        weights = Reduction(objective, batches, reduction)
+        loss = DataLoss(objective, batches, curvature, reduction, root, progress)
         once = any(ranks.gather(batches.once))
         # The batches' errors partly cancel, but so may their diagonals: aim in between.
         aim = rtol and 0.8 * rtol * (batches.length or 1) ** 0.25
-        value, stderr, used, count = one_pass(weights, aim)
+        value, stderr, used, count = _one_pass(loss, rng, probes, in_all, aim)
         excess = float(stderr.norm() / value.norm()) / rtol if rtol else 0.0
         if aim and excess > 1 and not once and used < max_probes / 2:
-            value, stderr, used, count = one_pass(weights, 0.8 * aim / excess)
+            value, stderr, used, count = _one_pass(loss, rng, probes, in_all, 0.8 * aim / excess)
     converged = rtol is None or bool(stderr.norm() <= rtol * value.norm())
     if not converged:
         warn_unconverged(

@@ -12,14 +12,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_randnla.autograd.loss_weights import divisor, terms_of
+from torch_randnla.autograd.model_state import seeded
+from torch_randnla.compat import foreach_add_
 from torch_randnla.core.checks import check_choice
 from torch_randnla.core.convergence import warn_unconverged
 from torch_randnla.curvature.batches import Batches, example_counts, map_tensors
-from torch_randnla.curvature.borrowing import seeded
-from torch_randnla.curvature.expansion import NOT_FINITE, batch_seed
 from torch_randnla.curvature.objective import Objective
-from torch_randnla.curvature.reduction import NO_BATCHES, NO_EXAMPLES, divisor, terms_of
+from torch_randnla.curvature.reduction import NO_BATCHES, NO_EXAMPLES
 from torch_randnla.curvature.shards import Shards
+from torch_randnla.curvature.split import NOT_FINITE, batch_seed
 
 #: The most that g₊ + g₋ - 2g may be of g₊ - g₋. The bias is about the square of that ratio.
 _ASYMMETRY = 0.03
@@ -72,7 +74,7 @@ class Differences:
                 'Pass reduction="mean" or "sum" to say how its batches add up.'
             )
         sums = getattr(self.objective.criterion, "reduction", None) == "sum"
-        weight = divisor(terms[0])
+        weight = divisor(terms[0], examples)
         return weight, not sums and (weight != 1 or examples == 1)
 
     def _loss(self, index: int) -> Tensor:
@@ -125,14 +127,14 @@ class Differences:
                 sides.append(self.shards.gradient(self._loss(index), self._weight))
         odd = [(up - down).div_(2 * step) for up, down in zip(*sides, strict=True)]
         even = [up.add_(down).sub_(g, alpha=2) for up, down, g in zip(*sides, centre, strict=True)]
-        size, bend = self.shards.norm(odd), self.shards.norm(even) / (2 * step)
-        if not math.isfinite(size + bend):
+        size, asymmetry = self.shards.norm(odd), self.shards.norm(even) / (2 * step)
+        if not math.isfinite(size + asymmetry):
             raise ValueError(NOT_FINITE)
         # Where the product is almost zero, the error counts against the largest one seen.
         scale = max(size, self._slope * length)
-        if bend <= _ASYMMETRY * scale:
+        if asymmetry <= _ASYMMETRY * scale:
             self._slope = scale / length
-        return bend / scale if scale else math.nan, odd
+        return asymmetry / scale if scale else math.nan, odd
 
     def product(self, index: int, centre: Sequence[Tensor], v: Sequence[Tensor]) -> list[Tensor]:
         """The current step's weighted Hessian times v, given its gradient ``centre``."""
@@ -169,5 +171,5 @@ class Differences:
             sums = [[torch.zeros_like(x) for x in v] for v in pieces]
             for index, centre in self.each_step():
                 for v, total in zip(pieces, sums, strict=True):
-                    torch._foreach_add_(total, self.product(index, centre, v))
+                    foreach_add_(total, self.product(index, centre, v))
             return [self.shards.join([x / self.total for x in total]) for total in sums]

@@ -9,12 +9,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_randnla.autograd.decompositions import twice_differentiable
+from torch_randnla.autograd.model_state import (
+    differentiating,
+    preserve_module_state,
+    seeded,
+    unwrap,
+)
+from torch_randnla.autograd.nodes import leaf_of, upstream_first
 from torch_randnla.core.group import Group
 from torch_randnla.core.precision import no_autocast, working_dtype
 from torch_randnla.curvature.batches import copy_to
-from torch_randnla.curvature.borrowing import borrowed, differentiating, seeded, select, unwrap
-from torch_randnla.curvature.graph import upstream_first
-from torch_randnla.curvature.rewrites import twice_differentiable
+from torch_randnla.curvature.parameters import select
 from torch_randnla.curvature.shards import mesh_group, reshard
 
 Criterion = Callable[[Any, Any], Tensor]
@@ -156,7 +162,7 @@ class Objective:
         with (
             torch.enable_grad(),
             seeded(seed, self._devices),
-            borrowed(self.model, eval_mode, self._stand_ins),
+            preserve_module_state(self.model, eval_mode, self._stand_ins),
             contextlib.nullcontext() if self.sharded else rewrites,
         ):
             return self._loss(batch)
@@ -170,7 +176,7 @@ class Objective:
                 evaluation = self._run(batch, seed, eval_mode)
                 nodes = upstream_first(filter(None, [evaluation.loss.grad_fn]))
                 # A loss that holds on to the weights themselves would bypass their copies.
-                if not any(id(getattr(n, "variable", None)) in self._stand_ins for n, _ in nodes):
+                if not any(id(leaf_of(n)) in self._stand_ins for n, _ in nodes):
                     return evaluation
             self._may_widen = False
             self.refresh()

@@ -1,22 +1,22 @@
 """The curvature matrices of a model's loss, as linear operators."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
+from torch_randnla.autograd.model_state import seeded
+from torch_randnla.autograd.products import GaussNewtonProduct, HessianProduct, Vector
+from torch_randnla.compat import version_of
 from torch_randnla.core.checks import check_real, is_finite
-from torch_randnla.core.progress import progress_bar
 from torch_randnla.core.random import Seed, resolve_seed
 from torch_randnla.curvature.batches import Batches, map_tensors, size_in_bytes
-from torch_randnla.curvature.borrowing import seeded
 from torch_randnla.curvature.differences import Differences
-from torch_randnla.curvature.expansion import NOT_FINITE, Expansion, batch_seed
 from torch_randnla.curvature.objective import BatchLoss, Criterion, Objective
-from torch_randnla.curvature.products import GaussNewtonProduct, HessianProduct, Vector
-from torch_randnla.curvature.reduction import NO_EXAMPLES, Reduction
+from torch_randnla.curvature.passes import Build, DataLoss
+from torch_randnla.curvature.split import NOT_FINITE
 from torch_randnla.operators.base import LinearOperator
 
 _Product = Callable[[Vector], list[Tensor | None]]
@@ -72,7 +72,7 @@ class _Curvature(LinearOperator):
             model, criterion, batch_loss, params, eval_mode, group
         )
         self._room = check_real("max_memory", max_memory)
-        self._seed, self._progress = resolve_seed(seed), progress
+        self._seed = resolve_seed(seed)
         self._sizes = [p.numel() for p in objective.params]
         device = objective.params[0].device
         super().__init__((sum(self._sizes),) * 2, objective.dtype, device, hermitian=True)
@@ -84,13 +84,14 @@ class _Curvature(LinearOperator):
             with objective.group.agree():
                 self._batches = Batches(data)
                 self._freeze()
-            self._reduction = Reduction(objective, self._batches, reduction)
+            settings = self._curvature, reduction, self._seed, progress
+            self._loss = DataLoss(objective, self._batches, *settings)
             self._batches.rewind()
         self._weights_seen: Tensor | None = None
         self._versions: list[int] = []
         self._kept: dict[int, tuple[_Product, float]] = {}
-        self._losses: list[float] = []
-        self._kept_bytes = 0
+        self._losses: dict[int, float] = {}
+        self._kept_bytes = self._length = 0
 
     @property
     def parameters(self) -> dict[str, Tensor]:
@@ -129,49 +130,37 @@ class _Curvature(LinearOperator):
         state = [x.detach().flatten() for x in (*model.parameters(), *model.buffers())]
         sums = [y for x in state if x.is_floating_point() for y in (x.sum(), x.dot(x))]
         seen = torch.stack([y.to(self.device, self.dtype) for y in sums])
-        versions = [x._version for x in model.parameters()]
+        versions = [version_of(p) for p in model.parameters()]
         same = self._weights_seen is not None and torch.equal(
             seen.nan_to_num(), self._weights_seen.nan_to_num()
         )
         if not same or versions != self._versions:
             if self._weights_seen is not None:
                 self._objective.refresh()
-            self._kept, self._kept_bytes, self._losses = {}, 0, []
+            self._kept, self._losses, self._kept_bytes, self._length = {}, {}, 0, 0
         self._weights_seen, self._versions = seen, versions
 
-    def _products(self) -> Iterator[tuple[_Product, float]]:
-        """Each batch's product and weight."""
-        objective, losses = self._objective, []
-        for index, batch in enumerate(self._batches):
-            if index in self._kept:
-                losses.append(self._losses[index])
-                yield self._kept[index]
-                continue
-            seed = batch_seed(self._seed, objective.group.rank, index)
-            local = Expansion(
-                objective, self._reduction, batch, seed, self._curvature, with_heads=False
-            )
-            losses.append(local.loss if local.weight else 0.0)
-            if self._losses and not math.isclose(
-                losses[-1], (*self._losses[index:], math.nan)[0], rel_tol=1e-5, abs_tol=1e-12
-            ):
-                raise RuntimeError(_CHANGED)
-            product: _Product
-            if self._curvature == "hessian":
-                product = HessianProduct(local.graph)
-            else:
-                product = GaussNewtonProduct(local.graph, local.heads)
-            # The gradient's graph is about as large as the loss's, and ends in a whole gradient.
-            size = 2 * local.graph.bytes() + self.shape[0] * self.dtype.itemsize
-            if self._kept_bytes + size <= self._room:
-                self._new[index] = product, local.weight
-                self._kept_bytes += size
-            yield product, local.weight
-            del local, product
-        if self._losses and len(losses) != len(self._losses):
+    def _product(self, index: int, batch: Any, build: Build) -> tuple[_Product, float]:
+        """A batch's product and weight, which are kept if there is room."""
+        if index in self._kept:
+            return self._kept[index]
+        local = build(batch, split=False)
+        loss = local.loss if local.weight else 0.0
+        expected = self._losses.get(index, math.nan if self._length else loss)
+        if not math.isclose(loss, expected, rel_tol=1e-5, abs_tol=1e-12):
             raise RuntimeError(_CHANGED)
-        self._losses = losses
-        self._kept.update(self._new)
+        self._losses[index] = loss
+        product: _Product
+        if self._curvature == "hessian":
+            product = HessianProduct(local.graph)
+        else:
+            product = GaussNewtonProduct(local.graph, local.loss_hessians)
+        # The gradient's graph is about as large as the loss's, and ends in a whole gradient.
+        size = 2 * local.graph.bytes() + self.shape[0] * self.dtype.itemsize
+        if self._kept_bytes + size <= self._room:
+            self._kept[index] = product, local.weight
+            self._kept_bytes += size
+        return product, local.weight
 
     def _check_vectors(self, X: Tensor) -> None:
         group = self._objective.group
@@ -200,30 +189,29 @@ class _Curvature(LinearOperator):
         if self._differences is not None:
             products = self._differences.multiply(self._shaped(X.T.contiguous()))
             return torch.stack([torch.cat([x.flatten() for x in y]) for y in products], dim=1)
-        objective, total = self._objective, 0.0
-        self._new: dict[int, tuple[_Product, float]] = {}
-        with (
-            objective.active(),
-            objective.group.agree(),
-            seeded(self._seed),
-            progress_bar(self._progress, type(self).__name__, self._batches.length) as advance,
-        ):
-            self._follow_weights()
+        objective, visited = self._objective, []
+        with objective.active(), seeded(self._seed):
+            with objective.group.agree():
+                self._follow_weights()
             rows = X.T.clone() if X.is_inference() else X.T
             out = torch.zeros(rows.shape, dtype=self.dtype, device=self.device)
             vectors, results = self._shaped(rows.contiguous()), self._shaped(out)
-            for product, weight in self._products():
-                total += weight
+
+            def visit(index: int, batch: Any, build: Build) -> float:
+                product, weight = self._product(index, batch, build)
                 for v, result in zip(vectors, results, strict=True):
                     for part, y in zip(result, product(v), strict=True):
                         if y is not None:
                             part.add_(y.to(self.device), alpha=weight)
-                del product
-                advance(1)
-        total = sum(objective.group.gather(total))
-        if not total:
-            raise ValueError(NO_EXAMPLES)
-        out = objective.group.sum(out).div_(total if self._reduction.averages else 1.0)
+                visited.append(index)
+                return weight
+
+            scale = self._loss.one_pass(type(self).__name__, visit)
+        with objective.group.agree():
+            if self._length not in (0, len(visited)):
+                raise RuntimeError(_CHANGED)
+        self._length = len(visited)
+        out = objective.group.sum(out).mul_(scale)
         if not is_finite(out):
             raise ValueError(NOT_FINITE)
         return out.T

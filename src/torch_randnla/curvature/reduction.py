@@ -11,79 +11,18 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import GradientEdge, get_gradient_edge
 
+from torch_randnla.autograd.graph import Term, backward, filled
+from torch_randnla.autograd.loss_weights import divisor, terms_of
+from torch_randnla.autograd.nodes import Node
 from torch_randnla.core.checks import check_choice
-from torch_randnla.curvature import kinds
 from torch_randnla.curvature.batches import Batches, example_counts, take, tensors_of
-from torch_randnla.curvature.graph import Term, backward, filled, kind_of
 from torch_randnla.curvature.objective import Objective
 
 NO_BATCHES = "data holds no batches. If it is a generator, it may be used up."
 NO_EXAMPLES = "data holds no example that counts in the loss: all are empty or padding."
 
-_NLL = ("NllLoss", "NllLoss2D")
-_MEAN = 1  # Autograd's code for reduction="mean".
-_TRIAL_EXAMPLES = 8
-
-
-def _factor(node: Any, kind: str) -> tuple[Any, float] | None:
-    """The one differentiable input of a node that multiplies it by a number, and that number."""
-    inputs = [(slot, edge) for slot, edge in enumerate(node.next_functions) if edge[0] is not None]
-    if len(inputs) != 1:
-        return None
-    ((slot, edge),) = inputs
-    if kind == "Neg" or kind in kinds.RESHAPES:
-        return edge, -1.0 if kind == "Neg" else 1.0
-    if kind != "Mul" and (kind, slot) != ("Div", 0):
-        return None
-    number = node._saved_other if slot == 0 else node._saved_self
-    if isinstance(number, Tensor) and (number.numel() != 1 or number.is_complex()):
-        return None
-    if kind == "Mul":
-        return edge, float(number)
-    if getattr(node, "_saved_rounding_mode", None):
-        return None
-    return edge, 1 / float(number) if float(number) else math.inf
-
-
-def terms_of(loss: Tensor) -> list[Term]:
-    """The loss as a weighted sum of scalars that are no sums of scalars themselves."""
-    terms: list[Term] = []
-    stack = [Term(get_gradient_edge(loss), 1.0)] if loss.requires_grad else []
-    while stack:
-        edge, coefficient = stack.pop()
-        node: Any = edge.node
-        kind = kind_of(node)
-        if kind in ("Add", "Sub"):
-            alpha = getattr(node, "_saved_alpha", 1) * (1 if kind == "Add" else -1)
-            parts = list(zip(node.next_functions, (1, alpha), strict=False))
-        elif scaled := _factor(node, kind):
-            parts = [scaled]
-        else:
-            terms.append(Term(edge, coefficient))
-            continue
-        stack += [Term(GradientEdge(*e), coefficient * c) for e, c in parts[::-1] if e[0]]
-    return terms
-
-
-def divisor(term: Term) -> float:
-    """All that a term is divided by, up to factors that are the same in each batch."""
-    node: Any = term.edge.node
-    total = 1 / abs(term.coefficient) if term.coefficient else 1.0
-    while True:
-        kind = kind_of(node)
-        if getattr(node, "_saved_reduction", None) == _MEAN:
-            count = node._saved_total_weight if kind in _NLL else node._saved_self.numel()
-            return total * float(count)
-        if kind == "Mean":
-            total *= node._saved_self_sym_numel / max(math.prod(node._input_metadata[0].shape), 1)
-        if kind in ("Mean", "Sum"):
-            node = node.next_functions[0][0]
-        elif scaled := _factor(node, kind):
-            node, total = scaled[0][0], total / (abs(scaled[1]) or 1.0)
-        else:
-            return total
+_TRIAL_EXAMPLES = 8  # Enough to tell a sum from a mean, at a small part of a batch's cost.
 
 
 class _Rule(NamedTuple):
@@ -94,7 +33,7 @@ class _Rule(NamedTuple):
 
 
 def _guess(term: Term) -> _Rule:
-    return _Rule(kind_of(term.edge.node), "sum" if 0 < divisor(term) <= 1 else "divisor")
+    return _Rule(Node(term.edge.node).name, "sum" if 0 < divisor(term, 2) <= 1 else "divisor")
 
 
 def _trial(objective: Objective, batch: Any, examples: Tensor) -> list[tuple[Term, float]]:
@@ -119,14 +58,14 @@ def _rules(objective: Objective, batch: Any) -> list[_Rule]:
         rules = []
         for k, ((term, size), (doubled, twice)) in enumerate(zip(single, double, strict=True)):
             if not size > 0:
-                counts = _guess(term).counts if len(single) == 1 or divisor(term) == 0 else "once"
+                counts = _guess(term).counts if len(single) == 1 or not divisor(term, 1) else "once"
             elif twice / size > 1.9:
                 counts = "sum"
-            elif math.isclose(divisor(doubled), 2 * divisor(term), rel_tol=0.02):
+            elif math.isclose(divisor(doubled, 2), 2 * divisor(term, 1), rel_tol=0.02):
                 counts = "divisor"
             else:
                 counts = "once" if fewer and fewer[k][1] == size else "examples"
-            rules.append(_Rule(kind_of(term.edge.node), counts))
+            rules.append(_Rule(Node(term.edge.node).name, counts))
         return rules
     return [_guess(term) for term in terms_of(objective.evaluate(batch, 0).loss)]
 
@@ -176,13 +115,14 @@ class Reduction:
         self._totals = [sum(part) for part in zip(*objective.group.gather(totals), strict=True)]
 
     def _counts(self, terms: Sequence[Term], batch: Any) -> list[float]:
-        if [kind_of(term.edge.node) for term in terms] != [rule.node for rule in self._rules]:
+        if [Node(term.edge.node).name for term in terms] != [rule.node for rule in self._rules]:
             raise ValueError(
                 "The loss is made of different terms in different batches, so its value on all "
                 'the data is not defined. Pass reduction="mean" or "sum" to say how batches add up.'
             )
+        examples = example_counts(batch)[0]
         return [
-            divisor(term) if rule.counts == "divisor" else example_counts(batch)[0]
+            divisor(term, examples) if rule.counts == "divisor" else examples
             for term, rule in zip(terms, self._rules, strict=True)
         ]
 
@@ -203,8 +143,9 @@ class Reduction:
             if 0 in counts:
                 return terms, weight
         elif self._forced is None and self.averages and terms:
-            if self._standard or (len(terms) == 1 and not divisor(terms[0])):
-                weight = divisor(terms[0])
+            count = divisor(terms[0], int(examples)) if self._standard or len(terms) == 1 else None
+            if count is not None and (self._standard or not count):
+                weight = count
             elif self._rules:
                 ways = [rule.counts != "once" for rule in self._rules]
                 weight = self._counts(terms, batch)[ways.index(True) if any(ways) else 0]

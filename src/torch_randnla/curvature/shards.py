@@ -10,6 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
+from torch_randnla.autograd.model_state import without_hooks
 from torch_randnla.core import counter
 from torch_randnla.core.group import Group
 from torch_randnla.core.random import Stream
@@ -88,14 +89,14 @@ class Shards:
         return math.sqrt(float(self.dots(v, v).sum()))
 
     def cut(self, whole: Sequence[Tensor]) -> list[Tensor]:
-        from torch.distributed.tensor import distribute_tensor
+        """This rank's pieces of a vector that every rank holds whole."""
+        from torch.distributed.tensor import DTensor
 
-        return [
-            _local(distribute_tensor(x, p.device_mesh, p.placements, src_data_rank=None))
-            if _is_split(p)
-            else x
-            for x, p in zip(whole, self.params, strict=True)
-        ]
+        def piece(x: Tensor, p: Any) -> Tensor:
+            replicated = DTensor.from_local(x, p.device_mesh, run_check=False)
+            return _local(replicated.redistribute(placements=p.placements))
+
+        return [piece(x, p) if _is_split(p) else x for x, p in zip(whole, self.params, strict=True)]
 
     def join(self, v: Sequence[Tensor]) -> list[Tensor]:
         from torch.distributed.tensor import DTensor
@@ -123,18 +124,14 @@ class Shards:
         """Keep ``.grad``, and any optimizer that steps in the backward pass, out of the way."""
         params = list(self.model.parameters())
         grads = [p.grad for p in params]
-        hooks = [(h, dict(h)) for p in params if (h := p._post_accumulate_grad_hooks)]
         try:
             self.model.zero_grad()
-            for live, _ in hooks:
-                live.clear()
-            yield
+            with without_hooks(params, after_accumulation=True):
+                yield
         finally:
             reshard(self.model)
             for p, g in zip(params, grads, strict=True):
                 p.grad = g
-            for live, saved in hooks:
-                live.update(saved)
 
     @contextlib.contextmanager
     def moved(self, v: Sequence[Tensor], step: float) -> Iterator[None]:

@@ -7,12 +7,9 @@ from torch_randnla.core.checks import check_choice, check_int
 from torch_randnla.core.estimate import Estimate
 from torch_randnla.core.precision import full_precision, in_double
 from torch_randnla.core.random import Seed, Stream
-from torch_randnla.estimators.eigsh import find_eigenpairs
-from torch_randnla.estimators.hutchinson import Hutchinson
-from torch_randnla.estimators.nystrom_trace import XNysTrace
 from torch_randnla.estimators.sampling import (
     Estimator,
-    Summary,
+    RunningEstimate,
     Tolerance,
     average,
     exactly,
@@ -20,11 +17,14 @@ from torch_randnla.estimators.sampling import (
     refine,
     rounding,
 )
-from torch_randnla.estimators.xtrace import append
-from torch_randnla.krylov.basis import column_norms, nonzero_or_one
+from torch_randnla.estimators.spectral.eigsh import find_eigenpairs
+from torch_randnla.estimators.trace.hutchinson import Hutchinson
+from torch_randnla.estimators.trace.nystrom_trace import XNysTrace
+from torch_randnla.estimators.trace.xtrace import append
 from torch_randnla.krylov.functions import relative_tolerance
-from torch_randnla.krylov.products import Products
-from torch_randnla.krylov.tall import gram
+from torch_randnla.krylov.products import CountedOperator
+from torch_randnla.linalg.gram import gram
+from torch_randnla.linalg.norms import column_norms, nonzero_or_one
 from torch_randnla.operators.base import LinearOperator
 from torch_randnla.operators.convert import MatrixLike, as_operator
 
@@ -32,7 +32,7 @@ from torch_randnla.operators.convert import MatrixLike, as_operator
 class _Normalized(LinearOperator):
     """A / scale, with the scale taken from the first product so that powers cannot overflow."""
 
-    def __init__(self, A: Products) -> None:
+    def __init__(self, A: CountedOperator) -> None:
         super().__init__(A.shape, A.dtype, A.device, A.hermitian)
         self.A, self.scale = A, 0.0
 
@@ -57,14 +57,14 @@ class _SquaredOverlaps(Estimator):
 
     minimum, held = 3, 2.0
 
-    def __init__(self, A: Products, rng: Stream, distribution: str) -> None:
+    def __init__(self, A: CountedOperator, rng: Stream, distribution: str) -> None:
         super().__init__(A, rng, distribution)
         self.Y = torch.empty(A.shape[0], 0, dtype=A.dtype, device=A.device)
 
     def spend(self, matvecs: int) -> None:
         self.Y, self.spent = append(self.Y, self.A @ self.draw(matvecs - self.spent)), matvecs
 
-    def summary(self) -> Summary:
+    def summary(self) -> RunningEstimate:
         k = self.spent
         means = gram(self.Y, self.Y).abs().square().fill_diagonal_(0).sum(dim=1) / (k - 1)
         # The jackknife's pseudo-values, which scatter like independent samples.
@@ -85,16 +85,16 @@ class _Root(Estimator):
             self.inner.spend(matvecs // self.cost)
         self.spent = self.cost * self.inner.spent
 
-    def summary(self) -> Summary:
+    def summary(self) -> RunningEstimate:
         raised, stderr, dof, samples = self.inner.summary()
         value = self.B.scale * raised.clamp_min(0) ** (1 / self.power)
         slope = value / (self.power * nonzero_or_one(raised.abs()))
         samples = None if samples is None else value + slope * (samples - raised)
         stderr = torch.where(slope > 0, slope * stderr, 0)
-        return Summary(value, stderr, dof, samples).widened(rounding(self.A, value))
+        return RunningEstimate(value, stderr, dof, samples).widened(rounding(self.A, value))
 
 
-def _exact(A: Products, power: int) -> Tensor:
+def _exact(A: CountedOperator, power: int) -> Tensor:
     if power == 2:
         lengths = torch.cat([column_norms(A @ block) for _, block in identity_blocks(A)])
         return column_norms(in_double(lengths)[:, None])[0]
@@ -104,14 +104,14 @@ def _exact(A: Products, power: int) -> Tensor:
 
 
 def _spectral(
-    A: Products, matvecs: int | None, tolerance: Tolerance | None, rng: Stream
-) -> tuple[Summary, bool]:
+    A: CountedOperator, matvecs: int | None, tolerance: Tolerance | None, rng: Stream
+) -> tuple[RunningEstimate, bool]:
     B = _Normalized(A)
     power = 1 if A.hermitian else 2
     # Either way each iteration multiplies by A at most three or four times.
     iterations = 1000 if matvecs is None else check_int("matvecs", matvecs, 4) // (2 + power)
     found = find_eigenpairs(
-        Products(A if A.hermitian else B.H @ B, A.caller),
+        CountedOperator(A if A.hermitian else B.H @ B, A.caller),
         1,
         "magnitude" if A.hermitian else "largest",
         rng,
@@ -123,7 +123,7 @@ def _spectral(
     top, residual = in_double(found.eigenvalues[0].abs()), in_double(found.residuals[0])
     scale = 1.0 if power == 1 else B.scale
     value = scale * top ** (1 / power)
-    summary = Summary(value, scale * (top + residual) ** (1 / power) - value)
+    summary = RunningEstimate(value, scale * (top + residual) ** (1 / power) - value)
     summary = summary.widened(rounding(A, value))
     if tolerance is not None:
         return summary, found.converged and tolerance.excess(summary) <= 1
@@ -167,13 +167,13 @@ def norm(
     check_choice("ord", ord, ("fro", "schatten4", 2))
     check_choice("method", method, ("auto", "xnystrace", "hutchinson"))
     tolerance, rng = Tolerance.parse(rtol, atol, confidence), Stream(seed)
-    operator = Products(as_operator(A), "norm")
+    operator = CountedOperator(as_operator(A), "norm")
     if 0 in operator.shape:
         return exactly(torch.zeros(())).finish(operator)
     if method == "auto" and ord != 2:
         method = "xnystrace" if operator.has_adjoint() else "hutchinson"
     if (ord == 2 or method == "xnystrace") and operator.shape[0] < operator.shape[1]:
-        operator = Products(operator.H, "norm")
+        operator = CountedOperator(operator.H, "norm")
     with operator.showing(progress):
         if ord == 2:
             summary, met = _spectral(operator, matvecs, tolerance, rng)
@@ -181,11 +181,13 @@ def norm(
             power, B = 2 if ord == "fro" else 4, _Normalized(operator)
             if method == "xnystrace":
                 G = B.H @ B
-                inner = XNysTrace(Products(G if power == 2 else G @ G, "norm"), rng, "sphere")
+                inner = XNysTrace(
+                    CountedOperator(G if power == 2 else G @ G, "norm"), rng, "sphere"
+                )
                 estimator = _Root(inner, B, power, cost=power)
             else:
                 kind = _SquaredLengths if power == 2 else _SquaredOverlaps
-                estimator = _Root(kind(Products(B, "norm"), rng, "signs"), B, power, cost=1)
+                estimator = _Root(kind(CountedOperator(B, "norm"), rng, "signs"), B, power, cost=1)
             summary, met = refine(estimator, lambda: _exact(operator, power), matvecs, tolerance)
     if not met:
         wanted = tolerance or Tolerance(relative_tolerance(None, operator.dtype), 0.0)

@@ -8,20 +8,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_randnla.core.blocks import identity_columns
 from torch_randnla.core.checks import check_int, check_real
 from torch_randnla.core.convergence import warn_unconverged
 from torch_randnla.core.estimate import Estimate
 from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import eps
 from torch_randnla.core.random import Stream
-from torch_randnla.krylov.basis import column_norms
-from torch_randnla.krylov.products import Products
+from torch_randnla.krylov.products import CountedOperator
+from torch_randnla.linalg.norms import column_norms
 
-DEFAULT_MATVECS = 100
-_DEFAULT_CAP = 4096
+DEFAULT_MATVECS = 100  # A tenth of one probe's error, or less with deflation.
+_DEFAULT_CAP = 4096  # Ends the work on an answer near zero.
 
 
-class Summary(NamedTuple):
+class RunningEstimate(NamedTuple):
     """An estimate in the making, in double precision."""
 
     value: Tensor
@@ -29,12 +30,12 @@ class Summary(NamedTuple):
     dof: float = math.inf
     samples: Tensor | None = None
 
-    def widened(self, error: Tensor | float) -> "Summary":
+    def widened(self, error: Tensor | float) -> "RunningEstimate":
         """With another source of error, such as rounding or the bias of a quadrature."""
         error = torch.as_tensor(error, dtype=self.stderr.dtype, device=self.stderr.device)
         return self._replace(stderr=torch.hypot(self.stderr, error.detach()))
 
-    def finish(self, A: Products, converged: bool = True) -> Estimate:
+    def finish(self, A: CountedOperator, converged: bool = True) -> Estimate:
         """The `Estimate`, in the precision of A."""
 
         def narrow(x: Tensor) -> Tensor:
@@ -48,8 +49,8 @@ class Summary(NamedTuple):
         return Estimate(value, stderr, A.matvecs, converged, dof=self.dof, samples=samples)
 
 
-def exactly(value: Tensor) -> Summary:
-    return Summary(value, torch.zeros_like(value.real.detach()))
+def exactly(value: Tensor) -> RunningEstimate:
+    return RunningEstimate(value, torch.zeros_like(value.real.detach()))
 
 
 def skewed_dof(count: float) -> float:
@@ -61,25 +62,23 @@ def skewed_dof(count: float) -> float:
     return max(1.0, (count + 1) / 4)
 
 
-def average(samples: Tensor) -> Summary:
+def average(samples: Tensor) -> RunningEstimate:
     """The mean of independent samples along the first axis. One sample has an infinite error."""
     count, mean = len(samples), samples.mean(dim=0)
     spread = column_norms((samples - mean).detach().reshape(count, -1)).reshape(mean.shape)
     stderr = spread / (count * (count - 1)) ** 0.5 if count > 1 else spread + math.inf
-    return Summary(mean, stderr, skewed_dof(count), samples)
+    return RunningEstimate(mean, stderr, skewed_dof(count), samples)
 
 
 def block_sizes(total: int, width: int) -> Iterator[int]:
     return (min(width, total - start) for start in range(0, total, width))
 
 
-def identity_blocks(A: Products) -> Iterator[tuple[int, Tensor]]:
+def identity_blocks(A: CountedOperator) -> Iterator[tuple[int, Tensor]]:
     """Consecutive columns of the identity, each block with the index of its first."""
     n = A.shape[1]
     for start in range(0, n, A.block_width):
-        block = torch.zeros(n, min(A.block_width, n - start), dtype=A.dtype, device=A.device)
-        block.diagonal(-start).fill_(1)
-        yield start, block
+        yield start, identity_columns(n, start, A.block_width, A)
 
 
 def _length(x: Tensor) -> float:
@@ -108,7 +107,7 @@ class Tolerance:
             None if confidence is None else check_real("confidence", confidence, 0, 1, strict=True),
         )
 
-    def allowed(self, summary: Summary) -> float:
+    def allowed(self, summary: RunningEstimate) -> float:
         """The largest standard error that meets it."""
         bound = self.atol + self.rtol * _length(summary.value)
         if self.confidence is None:
@@ -117,14 +116,14 @@ class Tolerance:
 
         return bound / float(stdtrit(summary.dof, (1 + self.confidence) / 2))
 
-    def excess(self, summary: Summary) -> float:
+    def excess(self, summary: RunningEstimate) -> float:
         """The standard error over what is allowed; at most 1 if the tolerance is met."""
         error, allowed = _length(summary.stderr), self.allowed(summary)
         if error <= allowed:
             return error / allowed if error else 0.0
         return error / allowed if error < 1e9 * allowed else 1e9
 
-    def warn(self, A: Products, summary: Summary, remedy: str) -> None:
+    def warn(self, A: CountedOperator, summary: RunningEstimate, remedy: str) -> None:
         warn_unconverged(
             f"{A.caller} stopped after {A.matvecs} products with a standard error of "
             f"{_length(summary.stderr):.2g}, above the {self.allowed(summary):.2g} that was asked "
@@ -139,7 +138,7 @@ class Estimator:
     pilot = 16  # The smallest whose error estimate can be trusted to stop on.
     held = 0.0  # Vectors in memory per product.
 
-    def __init__(self, A: Products, rng: Stream, distribution: str) -> None:
+    def __init__(self, A: CountedOperator, rng: Stream, distribution: str) -> None:
         self.A, self.rng, self.distribution = A, rng, distribution
         self.spent = 0
 
@@ -150,7 +149,7 @@ class Estimator:
         """Continue until at most ``matvecs`` products have been made in all."""
         raise NotImplementedError
 
-    def summary(self) -> Summary:
+    def summary(self) -> RunningEstimate:
         raise NotImplementedError
 
     def plan(self, excess: float) -> int:
@@ -168,7 +167,7 @@ def refine(
     exact: Callable[[], Tensor],
     matvecs: int | None,
     tolerance: Tolerance | None,
-) -> tuple[Summary, bool]:
+) -> tuple[RunningEstimate, bool]:
     """Spend ``matvecs``, or as few of them as meet the tolerance, and say whether it was met.
 
     ``exact`` takes one product per column, and is used when sampling would not be cheaper.
@@ -199,6 +198,6 @@ def refine(
         budget = min(max(wanted, budget + 1), cap, n - 1)
 
 
-def rounding(A: Products, size: Tensor) -> Tensor:
+def rounding(A: CountedOperator, size: Tensor) -> Tensor:
     """The error that the precision of the products leaves in a sum of terms of this total size."""
     return eps(A.dtype) * size.detach()

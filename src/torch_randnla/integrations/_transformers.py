@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from transformers import Trainer, TrainerCallback
 
-from torch_randnla.curvature.borrowing import unwrap
+from torch_randnla.autograd.model_state import unwrap
 from torch_randnla.integrations.watcher import Watcher
 
 _FILE = "trace_monitor.pt"

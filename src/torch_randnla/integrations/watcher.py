@@ -8,7 +8,7 @@ import torch.distributed as dist
 from torch import nn
 
 from torch_randnla.core.checks import check_int
-from torch_randnla.curvature.monitor import TraceMonitor
+from torch_randnla.curvature.monitor.trace_monitor import TraceMonitor
 from torch_randnla.curvature.objective import Criterion
 from torch_randnla.curvature.results import TraceEstimate
 

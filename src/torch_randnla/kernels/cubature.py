@@ -12,7 +12,7 @@ from torch_randnla.core.checks import check_finite, check_int
 from torch_randnla.core.precision import eps, full_precision
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.core.unpacking import Unpacks
-from torch_randnla.kernels.dense import cholesky_solve, jittered_cholesky, rounding_level
+from torch_randnla.kernels.dense import kernel_cholesky, rounding_level
 from torch_randnla.kernels.functions import Bandwidth, KernelLike, make_kernel
 from torch_randnla.kernels.landmarks import check_count, trace
 from torch_randnla.kernels.matrix import KernelMatrix
@@ -24,12 +24,13 @@ from torch_randnla.kernels.measures import (
     sampled,
 )
 from torch_randnla.kernels.points import ArrayLike, as_points, as_real
+from torch_randnla.linalg.cholesky import cholesky_solve
 from torch_randnla.lowrank.cholesky import pivoted_cholesky
 from torch_randnla.operators.arrays import as_tensor
 from torch_randnla.operators.entries import EntryOperator
 
-_CANDIDATES_PER_NODE = 32
-_FEWEST_CANDIDATES = 4096
+_CANDIDATES_PER_NODE = 32  # So that the pivots have a choice near every node.
+_FEWEST_CANDIDATES = 4096  # So many cost next to nothing.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -171,7 +172,7 @@ def quadrature(
         weighted = _Weighted(K, masses)
         indices = pivoted_cholesky(weighted, count, seed=rng.next_seed(), progress=progress).pivots
         chosen, among = K.kernel.centres(K.X, indices), K.entries(indices, indices).double()
-    L = jittered_cholesky(among.clone(), rounding_level(K.dtype, len(among)))
+    L = kernel_cholesky(among.clone(), rounding_level(K.dtype, len(among)))
 
     if not continuous:
         embedding = discrete(K, masses, chosen)

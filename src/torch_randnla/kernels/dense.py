@@ -9,9 +9,10 @@ from torch import Tensor
 from torch_randnla.core.checks import check_finite
 from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import eps
+from torch_randnla.linalg.cholesky import jittered_cholesky
+from torch_randnla.linalg.gram import add_gram
 
-_PANEL = 384
-_MOST_JITTER = 1e-3
+_MOST_JITTER = 1e-3  # More than this is no rounding error, even in float32.
 
 
 def rounding_level(dtype: torch.dtype, size: int) -> float:
@@ -25,48 +26,18 @@ def new_gram(size: int, device: torch.device) -> Tensor:
     return torch.zeros(size, size, dtype=torch.float64, device=device)
 
 
-def add_gram(lower: Tensor, block: Tensor) -> None:
-    """Add block'block to a lower triangle, in half the work of the whole product."""
-    for start in range(0, len(lower), _PANEL):
-        panel = slice(start, start + _PANEL)
-        lower[start:, panel] += block[:, start:].T @ block[:, panel]
-
-
-def mirrored(lower: Tensor) -> Tensor:
-    """The symmetric matrix with this lower triangle."""
-    return lower.tril().add_(lower.tril(-1).T)
-
-
-def jittered_cholesky(A: Tensor, jitter: float, shift: float = 0.0) -> Tensor:
-    """The Cholesky factor of A + shift·I, from the lower triangle of A, which it overwrites.
-
-    The diagonal grows by the fraction ``jitter``, or by as much more as rounding makes necessary.
-    """
-    diagonal = A.diagonal() + shift
+def kernel_cholesky(A: Tensor, jitter: float, shift: float = 0.0) -> Tensor:
+    """The `jittered_cholesky` factor of the kernel matrix A + shift·I. It overwrites A."""
+    diagonal = A.diagonal().add_(shift)
     check_finite("The kernel matrix", diagonal, "It overflows: scale the points, or use float64.")
     # The row of a zero diagonal entry is zero, and any pivot will do for it.
-    diagonal = torch.where(diagonal == 0, 1, diagonal)
-    while jitter <= _MOST_JITTER:
-        A.diagonal().copy_(diagonal * (1 + jitter))
-        L, failed = torch.linalg.cholesky_ex(A)
-        if not failed:
-            return L
-        jitter *= 10
-    raise ValueError(
-        "The kernel must be positive semidefinite, but its matrix has a negative eigenvalue. "
-        "Check that it is a similarity and not a distance."
-    )
-
-
-def whiten(values: Tensor, L: Tensor) -> Tensor:
-    """values · L⁻ᵀ, for a lower triangular L."""
-    return torch.linalg.solve_triangular(L.to(values.dtype).T, values, upper=True, left=False)
-
-
-def cholesky_solve(L: Tensor, B: Tensor) -> Tensor:
-    """(LL')⁻¹B, without the copy of L that torch's own function makes."""
-    half = torch.linalg.solve_triangular(L, B.to(L.dtype), upper=False)
-    return torch.linalg.solve_triangular(L.T, half, upper=True).to(B.dtype)
+    diagonal.masked_fill_(diagonal == 0, 1)
+    if (L := jittered_cholesky(A, jitter, _MOST_JITTER)) is None:
+        raise ValueError(
+            "The kernel must be positive semidefinite, but its matrix has a negative eigenvalue. "
+            "Check that it is a similarity and not a distance."
+        )
+    return L
 
 
 @dataclass(frozen=True)
@@ -96,7 +67,7 @@ class Scatter:
         torch.sub(block, mean.to(block.dtype), out=rows[1:])
         rows[0] = step * (self.count * len(block) / count) ** 0.5
         if self.test is None:
-            add_gram(self.matrix, rows)
+            add_gram(self.matrix.T, rows)
         else:
             self.matrix.add_(rows.T @ (rows @ self.test.to(rows.dtype)))
         trace = self.trace + float(torch.linalg.vecdot(rows, rows).sum(dtype=torch.float64))

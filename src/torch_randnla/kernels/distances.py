@@ -8,6 +8,7 @@ pairs that still cancel are computed again from their differences.
 import torch
 from torch import Tensor
 
+from torch_randnla.core.blocks import SHARED_CACHE
 from torch_randnla.core.random import Stream
 
 # A pair is recomputed if its squared distance is below this fraction of a squared norm.
@@ -15,9 +16,8 @@ _NEAR = {torch.float32: 2.0**-4, torch.float64: 2.0**-8}
 _NEAR_AFTER_WIDENING = 2.0**-24
 # Up to this squared norm, cancellation moves a smooth kernel by a few units of rounding.
 _HARMLESS_NORM = 4.0
-_FEW_FEATURES = 4
-_GATHERED_ENTRIES = 1 << 20
-_MEDIAN_POINTS = 1024
+_FEW_FEATURES = 4  # With so few, differences cost no more than a matrix product.
+_MEDIAN_POINTS = 1024  # Their half a million distances fix the median well.
 
 
 def squared_distances(x: Tensor, y: Tensor, bandwidth: Tensor, smooth: bool = False) -> Tensor:
@@ -52,7 +52,7 @@ def _squared_distances(
     i, j = _entries_below(squares.detach(), nearness * uu.detach())
     if x.dtype == torch.float32 and len(i) > max(len(x), squares.numel() // 64):
         return widened()
-    step = max(1, _GATHERED_ENTRIES // x.shape[1])
+    step = max(1, SHARED_CACHE // x.shape[1])
     exact = [
         ((x[rows] - y[columns]) / bandwidth).square().sum(1)
         for rows, columns in zip(i.split(step), j.split(step), strict=True)

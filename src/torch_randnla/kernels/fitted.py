@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
+from torch_randnla.compat import own_buffers
 from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import full_precision
 from torch_randnla.core.state import check_format
@@ -95,12 +96,12 @@ class KernelModule(nn.Module):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Fitted tensors follow the module's device but keep their precision: rounding an
         # ill-conditioned factor would ruin it. Results take the dtype of the input anyway.
-        before = dict(self._buffers)
+        before = dict(own_buffers(self))
         super()._apply(fn, recurse)
         for name, old in before.items():
-            new = self._buffers[name]
+            new = own_buffers(self)[name]
             if old is not None and new is not None and new.dtype != old.dtype:
-                self._buffers[name] = old.to(new.device)
+                own_buffers(self)[name] = old.to(new.device)
         return self
 
     def get_extra_state(self) -> dict[str, Any]:

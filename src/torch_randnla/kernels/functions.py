@@ -27,7 +27,7 @@ _DEFAULT_OPTIONS: dict[str, dict[str, Any]] = {
     "polynomial": {"degree": 3, "offset": 1.0},
     "dot_product": {"coefficients": None},
 }
-_DIAGONAL_BLOCK = 128
+_DIAGONAL_BLOCK = 128  # Trades the entries off the diagonal against the number of calls.
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,17 +11,12 @@ from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import eps
 from torch_randnla.core.progress import progress_bar
 from torch_randnla.core.random import Stream
-from torch_randnla.kernels.dense import (
-    add_gram,
-    jittered_cholesky,
-    mirrored,
-    new_gram,
-    rounding_level,
-    whiten,
-)
+from torch_randnla.kernels.dense import kernel_cholesky, new_gram, rounding_level
 from torch_randnla.kernels.leverage import recursive_scores
 from torch_randnla.kernels.matrix import KernelMatrix
 from torch_randnla.kernels.points import block_rows
+from torch_randnla.linalg.cholesky import whiten
+from torch_randnla.linalg.gram import add_gram, mirrored
 from torch_randnla.lowrank.cholesky import pivoted_cholesky
 
 SAMPLINGS = ("rpcholesky", "leverage", "uniform")
@@ -57,7 +52,7 @@ class Landmarks:
         """F'F in float64."""
         lower = new_gram(len(self.indices), self.K.device)
         for _, block in self.blocks():
-            add_gram(lower, block)
+            add_gram(lower.T, block)
         return mirrored(lower)
 
     def unwhitened(self, weights: Tensor) -> Tensor:
@@ -96,7 +91,7 @@ def choose_landmarks(
         indices = (_scores_for(K, count, rng) / waits).topk(count).indices
     else:
         indices = rng.permutation(K.shape[0], K.device)[:count].clone()
-    factor = jittered_cholesky(K.entries(indices, indices), rounding_level(K.dtype, count))
+    factor = kernel_cholesky(K.entries(indices, indices), rounding_level(K.dtype, count))
     return Landmarks(K, indices, factor)
 
 

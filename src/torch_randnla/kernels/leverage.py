@@ -11,16 +11,17 @@ from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import eps, full_precision
 from torch_randnla.core.progress import progress_bar
 from torch_randnla.core.random import Seed, Stream
-from torch_randnla.kernels.dense import jittered_cholesky, whiten
+from torch_randnla.kernels.dense import kernel_cholesky
 from torch_randnla.kernels.matrix import check_symmetric
 from torch_randnla.kernels.points import block_rows
+from torch_randnla.linalg.cholesky import whiten
 from torch_randnla.lowrank.nystrom import checked_diagonal
 from torch_randnla.operators.convert import MatrixLike, as_square
 from torch_randnla.operators.entries import EntryOperator, entries_of
 
 _CALLER = "ridge_leverage_scores"
-_EXACT_UP_TO = 2048
-_FIRST_LEVEL = 128
+_EXACT_UP_TO = 2048  # Up to here, one Cholesky factor is cheaper than the recursion.
+_FIRST_LEVEL = 128  # So few points are taken whole.
 # With fewer samples than this for each effective dimension, the scores come out too high.
 _LEAST_OVERSAMPLING = 2.0
 
@@ -33,7 +34,7 @@ def _factor(K: EntryOperator, index: Tensor, shifts: Tensor | float) -> Tensor:
     check_finite("K", block)
     check_symmetric("K", block)
     block.diagonal().add_(shifts)
-    return jittered_cholesky(block, eps(torch.float64))
+    return kernel_cholesky(block, eps(torch.float64))
 
 
 def _inverse_diagonal(L: Tensor) -> Tensor:

@@ -13,8 +13,8 @@ from torch_randnla.kernels.points import ArrayLike, as_points
 from torch_randnla.kernels.tiles import Tiling
 from torch_randnla.operators.entries import EntryOperator
 
-_SYMMETRY_SAMPLE = 32
-_SYMMETRY_BLOCK = 512
+_SYMMETRY_SAMPLE = 32  # Enough to expose an asymmetric kernel, at no cost.
+_SYMMETRY_BLOCK = 512  # Keeps the temporaries small beside the matrix.
 
 
 class KernelMatrix(EntryOperator):

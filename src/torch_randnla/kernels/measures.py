@@ -9,11 +9,11 @@ import torch
 from torch import Tensor, distributions
 
 from torch_randnla.core.random import Stream
-from torch_randnla.kernels.dense import whiten
 from torch_randnla.kernels.functions import Kernel
 from torch_randnla.kernels.matrix import KernelMatrix
 from torch_randnla.kernels.points import as_points
 from torch_randnla.kernels.tiles import Tiling
+from torch_randnla.linalg.cholesky import whiten
 
 # A continuous measure is sampled in this many independent parts, whose spread is its error.
 REPLICATES = 8

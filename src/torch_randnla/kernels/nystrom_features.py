@@ -8,7 +8,6 @@ from torch import Tensor
 from torch_randnla.core.checks import check_choice, check_int
 from torch_randnla.core.precision import full_precision
 from torch_randnla.core.random import Seed, Stream, resolve_seed
-from torch_randnla.kernels.dense import whiten
 from torch_randnla.kernels.fitted import KernelModule
 from torch_randnla.kernels.functions import Bandwidth, KernelLike, make_kernel
 from torch_randnla.kernels.landmarks import (
@@ -21,6 +20,7 @@ from torch_randnla.kernels.landmarks import (
 from torch_randnla.kernels.matrix import KernelMatrix
 from torch_randnla.kernels.points import ArrayLike, block_rows
 from torch_randnla.kernels.tiles import Tiling
+from torch_randnla.linalg.cholesky import whiten
 
 
 class NystromFeatures(KernelModule):

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
+from torch_randnla.core.blocks import TEMPORARY
 from torch_randnla.core.checks import check_finite
 from torch_randnla.core.precision import working_dtype
 from torch_randnla.operators.arrays import as_tensor
@@ -13,8 +14,7 @@ from torch_randnla.operators.arrays import as_tensor
 # A dense tensor or a NumPy array.
 ArrayLike: TypeAlias = Any
 
-_BLOCK_ENTRIES = 1 << 22
-_MIN_BLOCK_ROWS = 1024
+_MIN_BLOCK_ROWS = 1024  # BLAS loses speed on fewer.
 
 
 def as_real(name: str, value: ArrayLike) -> Tensor:
@@ -57,7 +57,7 @@ def check_features(name: str, X: Tensor, features: int, meaning: str = "features
 
 def block_rows(width: int) -> int:
     """How many rows of this width to work on at a time."""
-    return max(_MIN_BLOCK_ROWS, _BLOCK_ENTRIES // max(width, 1))
+    return max(_MIN_BLOCK_ROWS, TEMPORARY // max(width, 1))
 
 
 def map_blocks(function: Callable[[Tensor], Tensor], blocks: Sequence[Tensor]) -> Tensor:

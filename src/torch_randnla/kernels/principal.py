@@ -7,16 +7,17 @@ from torch import Tensor
 
 from torch_randnla.core.precision import eps
 from torch_randnla.core.random import Stream
-from torch_randnla.estimators.eigsh import eigsh
-from torch_randnla.kernels.dense import Scatter, mirrored
+from torch_randnla.estimators.spectral.eigsh import eigsh
+from torch_randnla.kernels.dense import Scatter
 from torch_randnla.kernels.functions import Kernel
 from torch_randnla.kernels.landmarks import Landmarks, trace
 from torch_randnla.kernels.matrix import KernelMatrix
-from torch_randnla.krylov.basis import orthonormalize
+from torch_randnla.linalg.basis import orthonormalize
+from torch_randnla.linalg.gram import mirrored
 from torch_randnla.lowrank.nystrom import nystrom_from_sketch
 from torch_randnla.operators.convert import as_operator
 
-_SAMPLE = 128
+_SAMPLE = 128  # Enough points to show the size of the kernel's values.
 # If centring leaves less than this share of the trace, float32 keeps too few digits of the rest.
 _LEAST_CENTRED = 0.01
 

@@ -9,13 +9,7 @@ from torch import Tensor
 from torch_randnla.core.checks import check_choice, check_finite, check_int, check_real
 from torch_randnla.core.precision import eps, full_precision
 from torch_randnla.core.random import Seed, Stream, resolve_seed
-from torch_randnla.kernels.dense import (
-    add_gram,
-    cholesky_solve,
-    jittered_cholesky,
-    new_gram,
-    rounding_level,
-)
+from torch_randnla.kernels.dense import kernel_cholesky, new_gram, rounding_level
 from torch_randnla.kernels.fitted import KernelModule
 from torch_randnla.kernels.functions import Bandwidth, KernelLike, make_kernel
 from torch_randnla.kernels.landmarks import (
@@ -29,13 +23,15 @@ from torch_randnla.kernels.landmarks import (
 from torch_randnla.kernels.matrix import KernelMatrix
 from torch_randnla.kernels.points import ArrayLike, as_real
 from torch_randnla.kernels.tiles import Tiling
+from torch_randnla.linalg.cholesky import cholesky_solve
+from torch_randnla.linalg.gram import add_gram
 from torch_randnla.operators.convert import as_operator
 from torch_randnla.solvers.nystrom_preconditioner import NystromPreconditioner
 from torch_randnla.solvers.solve import solve
 
 # Up to this many points, factoring the whole matrix is cheaper than the iterations that it saves.
 _FACTORED_UP_TO = 6144
-_PRECONDITIONER_BYTES = 1 << 29
+_PRECONDITIONER_BYTES = 1 << 29  # Half of what the cache of K takes by default.
 # The relative residual that rounding may leave before single precision gives way to double.
 _SINGLE_RESIDUAL = 3e-3
 
@@ -154,7 +150,7 @@ class KernelRidge(KernelModule):
             # Single precision is enough for a preconditioner, and twice as fast.
             single = 10 * noise < self.ridge and 1e-20 < self.ridge < 1e20
             dtype = torch.float32 if single else K.dtype
-            L = jittered_cholesky(dense.to(dtype, copy=True), eps(dtype), self.ridge)
+            L = kernel_cholesky(dense.to(dtype, copy=True), eps(dtype), self.ridge)
             inverse: Any = lambda V: cholesky_solve(L, V)  # noqa: E731
         else:
             rank = rank or min(int(10 * n**0.5), _PRECONDITIONER_BYTES // (n * K.dtype.itemsize))
@@ -188,7 +184,7 @@ class KernelRidge(KernelModule):
         exhausted = error < 30 * rounding_level(K.dtype, count)
         if exhausted and (wide := K.kernel.widened(K.X)).dtype != K.dtype:
             return self._restricted(KernelMatrix(wide, K.kernel), Y, count, progress)
-        weights = cholesky_solve(jittered_cholesky(gram, eps(gram.dtype), self.ridge), moments)
+        weights = cholesky_solve(kernel_cholesky(gram, eps(gram.dtype), self.ridge), moments)
         return {
             "centres": found.centres,
             "coefficients": found.unwhitened(weights),
@@ -221,7 +217,7 @@ def _normal_equations(found: Landmarks, Y: Tensor, progress: bool | None) -> tup
     gram = new_gram(len(found.indices), Y.device)
     moments = gram.new_zeros(len(gram), Y.shape[1])
     for rows, F in found.blocks(progress):
-        add_gram(gram, F)
+        add_gram(gram.T, F)
         moments += F.T @ Y[rows].to(F.dtype)
     return gram, moments
 

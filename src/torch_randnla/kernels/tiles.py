@@ -9,14 +9,14 @@ from torch import Tensor
 
 from torch_randnla.kernels.functions import Kernel
 
-_CPU_SIDE = 1024
-_ACCELERATOR_SIDE = 8192
+_CPU_SIDE = 1024  # A tile of this side fits the cache that the cores share.
+_ACCELERATOR_SIDE = 8192  # Fills an accelerator, in 256 MiB of float32.
 
 
 class Tiling:
     """The matrix k(x_i, y_j), cut into tiles. Without ``y``, only the upper triangle is computed.
 
-    Products keep the first ``cache_bytes`` of tiles for later products. That is for constant
+    CountedOperator keep the first ``cache_bytes`` of tiles for later products. That is for constant
     points only.
     """
 

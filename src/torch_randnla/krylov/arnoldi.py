@@ -8,9 +8,9 @@ from torch import Tensor
 from torch_randnla.core.checks import check_int
 from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import full_precision
-from torch_randnla.krylov.basis import column_norms, nonzero_or_one
-from torch_randnla.krylov.products import Products, as_block
-from torch_randnla.krylov.tall import BREAKDOWN
+from torch_randnla.krylov.products import CountedOperator, as_block
+from torch_randnla.linalg.basis import BREAKDOWN
+from torch_randnla.linalg.norms import column_norms, nonzero_or_one
 from torch_randnla.operators.base import LinearOperator
 from torch_randnla.operators.convert import MatrixLike, as_square
 
@@ -59,7 +59,7 @@ def arnoldi(A: MatrixLike, v: Any, steps: int, *, progress: bool | None = None) 
         for a block. A run ends when its subspace is invariant: its later columns are zero, and k
         is the length of the longest run. Not differentiable.
     """
-    operator = Products(as_square(A, "arnoldi"), "arnoldi")
+    operator = CountedOperator(as_square(A, "arnoldi"), "arnoldi")
     X = as_block(operator, "v", v)
     n, count = X.shape
     steps = min(check_int("steps", steps), n)

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from torch_randnla.krylov.basis import column_dots, column_norms, nonzero_or_one
+from torch_randnla.linalg.norms import column_dots, column_norms, nonzero_or_one
 from torch_randnla.operators.base import LinearOperator
 
 BlockMap: TypeAlias = LinearOperator | Tensor | Callable[[Tensor], Tensor]

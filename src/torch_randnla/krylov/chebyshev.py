@@ -11,14 +11,14 @@ from torch import Tensor
 from torch_randnla.core.checks import check_real
 from torch_randnla.core.precision import eps
 from torch_randnla.core.random import Stream
-from torch_randnla.krylov.basis import column_dots, column_norms, nonzero_or_one
 from torch_randnla.krylov.expansion import Elementwise, Expansion, Rule
 from torch_randnla.krylov.gauss import LanczosExpansion
-from torch_randnla.krylov.products import Products
+from torch_randnla.krylov.products import CountedOperator
+from torch_randnla.linalg.norms import column_dots, column_norms, nonzero_or_one
 
 # Inside the interval |Tⱼ| ≤ 1, so a vector that has grown this much shows an eigenvalue outside.
 _ESCAPED = 1.05
-_MAX_RESTARTS = 8
+_MAX_RESTARTS = 8  # Each widens the interval, so that more mean A is at fault.
 
 
 def chebyshev_coefficients(values: Tensor) -> Tensor:
@@ -40,7 +40,7 @@ def jackson_damping(count: int, device: torch.device) -> Tensor:
 
 
 def enclose_spectrum(
-    A: Products, avoid_zero: bool = False, start: Tensor | None = None
+    A: CountedOperator, avoid_zero: bool = False, start: Tensor | None = None
 ) -> tuple[float, float]:
     """An interval around the extreme Ritz values, widened by their residuals and by 1%.
 
@@ -84,7 +84,7 @@ class ChebyshevExpansion(Expansion):
 
     def __init__(
         self,
-        A: Products,
+        A: CountedOperator,
         start: Tensor,
         bounds: tuple[float, float] | None,
         avoid_zero: bool = False,

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from torch_randnla.core.checks import check_int, is_finite
 from torch_randnla.core.precision import eps, in_double
-from torch_randnla.krylov.basis import column_norms, nonzero_or_one
-from torch_randnla.krylov.products import Products
+from torch_randnla.krylov.products import CountedOperator
+from torch_randnla.linalg.norms import column_norms, nonzero_or_one
 
 Elementwise: TypeAlias = Callable[[Tensor], Tensor]
 
-_FIRST_CHECK = 8
+_FIRST_CHECK = 8  # Fewer steps show no trend to judge by.
 # A function that vanishes at every node so far may have a feature between them.
 _BLANK_STEPS = 128
 
@@ -22,7 +22,7 @@ _BLANK_STEPS = 128
 class ScalarFunction:
     """The user's ``f``, applied to estimates of the eigenvalues of A and checked."""
 
-    def __init__(self, f: Any, A: Products) -> None:
+    def __init__(self, f: Any, A: CountedOperator) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function such as torch.log, but got {f!r}.")
         self.f, self.A = f, A
@@ -90,7 +90,7 @@ class Expansion:
 
     restarts = 0  # How often the polynomials have been replaced by others.
 
-    def __init__(self, A: Products, start: Tensor) -> None:
+    def __init__(self, A: CountedOperator, start: Tensor) -> None:
         self.A, self.start = A, start
 
     @property

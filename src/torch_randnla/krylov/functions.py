@@ -17,7 +17,7 @@ from torch_randnla.krylov.expansion import (
     vector_change,
 )
 from torch_randnla.krylov.gauss import LanczosExpansion
-from torch_randnla.krylov.products import Products, as_block
+from torch_randnla.krylov.products import CountedOperator, as_block
 from torch_randnla.operators.convert import MatrixLike, as_square
 
 _DEFAULT_RTOL = {torch.float32: 1e-4, torch.float64: 1e-8}
@@ -58,7 +58,7 @@ def apply_function(
         progress: Whether to show a progress bar.
     """
     check_choice("method", method, ("lanczos", "chebyshev"))
-    operator = Products(as_square(A, "apply_function"), "apply_function")
+    operator = CountedOperator(as_square(A, "apply_function"), "apply_function")
     X, function = as_block(operator, "v", v), ScalarFunction(f, operator)
     rtol, bounds = relative_tolerance(rtol, operator.dtype), check_bounds(bounds)
     ladder = list(checkpoints(steps, max_steps))

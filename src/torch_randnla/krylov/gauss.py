@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_randnla.core.precision import in_double
 from torch_randnla.krylov.expansion import Elementwise, Expansion, Rule
 from torch_randnla.krylov.lanczos import BlockLanczos, Lanczos
-from torch_randnla.krylov.products import Products
+from torch_randnla.krylov.products import CountedOperator
 
 
 class Ritz(NamedTuple):
@@ -32,7 +32,12 @@ class LanczosExpansion(Expansion):
     """
 
     def __init__(
-        self, A: Products, start: Tensor, *, keep: bool | None = None, reorthogonalize: bool = False
+        self,
+        A: CountedOperator,
+        start: Tensor,
+        *,
+        keep: bool | None = None,
+        reorthogonalize: bool = False,
     ) -> None:
         super().__init__(A, start)
         room = 0 if keep is False else A.workspace // (3 * max(start.shape[1], 1))
@@ -88,7 +93,7 @@ class SubspaceExpansion(Expansion):
     ``start`` is that Q, and a rule has one row, for tr Q*f(A)Q (Chen and Hallman, 2023).
     """
 
-    def __init__(self, A: Products, block: Tensor, depth: int) -> None:
+    def __init__(self, A: CountedOperator, block: Tensor, depth: int) -> None:
         self.run = BlockLanczos(A, block)
         self.run.advance(depth)
         self.depth = self.run.steps
@@ -129,7 +134,7 @@ class SubspaceExpansion(Expansion):
 class DenseExpansion(Expansion):
     """f(A) itself, from one product per column. ``start`` holds the eigenvectors."""
 
-    def __init__(self, A: Products) -> None:
+    def __init__(self, A: CountedOperator) -> None:
         M = A.to_dense()
         self.nodes, vectors = torch.linalg.eigh(in_double(M) / 2 + in_double(M).mH / 2)
         super().__init__(A, vectors.to(M.dtype))

@@ -10,7 +10,7 @@ from torch_randnla.krylov.cg import Monitor
 
 # Momentum lets the error of a converging run rise for a while, but not this far or this long.
 _MOST_GROWTH = 100.0
-_PATIENCE = 8
+_PATIENCE = 8  # Momentum lets the error rise for a few steps.
 
 
 @dataclass(frozen=True)

@@ -14,9 +14,10 @@ from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import full_precision
 from torch_randnla.core.unpacking import Unpacks
 from torch_randnla.krylov.arnoldi import multiply_active, orthogonalize_each
-from torch_randnla.krylov.basis import column_dots, column_norms, nonzero_or_one
-from torch_randnla.krylov.products import Products, as_block
-from torch_randnla.krylov.tall import BREAKDOWN, gram, new_directions
+from torch_randnla.krylov.products import CountedOperator, as_block
+from torch_randnla.linalg.basis import BREAKDOWN, new_directions
+from torch_randnla.linalg.gram import gram
+from torch_randnla.linalg.norms import column_dots, column_norms, nonzero_or_one
 from torch_randnla.operators.base import LinearOperator
 from torch_randnla.operators.convert import MatrixLike, as_square
 
@@ -256,7 +257,7 @@ def lanczos(
         independent runs. A run ends when its subspace is invariant: its later columns are zero,
         and k is the length of the longest run. Not differentiable.
     """
-    operator = Products(as_square(A, "lanczos"), "lanczos")
+    operator = CountedOperator(as_square(A, "lanczos"), "lanczos")
     X = as_block(operator, "v", v)
     steps = check_int("steps", steps)
     operator.require_hermitian()

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_randnla.krylov.basis import column_norms, nonzero_or_one
 from torch_randnla.krylov.cg import BlockMap, Monitor, as_function
+from torch_randnla.linalg.norms import column_norms, nonzero_or_one
 
 Norms = Callable[[Tensor], Tensor]
 
-_RISE = 30.0
+_RISE = 30.0  # Well above the jitter of a converged iteration.
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from torch.autograd.forward_ad import unpack_dual
 from torch_randnla.core.checks import check_finite, is_finite
 from torch_randnla.core.progress import progress_bar
 from torch_randnla.core.random import Stream
-from torch_randnla.krylov.basis import column_norms
-from torch_randnla.krylov.tall import gram
+from torch_randnla.linalg.gram import gram
+from torch_randnla.linalg.norms import column_norms
 from torch_randnla.operators.arrays import as_tensor
 from torch_randnla.operators.base import LinearOperator
 from torch_randnla.operators.stored import DenseOperator, SparseOperator
@@ -28,7 +28,7 @@ _ASYMMETRY = {torch.float32: 5e-4, torch.float64: 2e-6}
 _NO_ADJOINT = "adjoint of A"
 
 
-class Products(LinearOperator):
+class CountedOperator(LinearOperator):
     """Products with ``A`` on behalf of the public function ``caller``.
 
     Attributes:

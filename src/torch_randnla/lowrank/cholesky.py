@@ -3,12 +3,14 @@
 import torch
 from torch import Tensor
 
+from torch_randnla.backends.storage import large_empty
+from torch_randnla.core.blocks import CORE_CACHE
 from torch_randnla.core.checks import check_choice, check_finite, check_int
 from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import eps, full_precision
 from torch_randnla.core.progress import progress_bar
 from torch_randnla.core.random import Seed, Stream
-from torch_randnla.lowrank.blocks import empty, squares
+from torch_randnla.linalg.norms import squares
 from torch_randnla.lowrank.budget import Budget
 from torch_randnla.lowrank.nystrom import checked_diagonal, entry_eps, not_semidefinite
 from torch_randnla.lowrank.pivots import METHODS, default_block_size, propose, thin
@@ -17,7 +19,6 @@ from torch_randnla.operators.convert import MatrixLike, as_square
 from torch_randnla.operators.entries import EntryOperator, entries_of
 
 _CALLER = "pivoted_cholesky"
-_CHUNK_ENTRIES = 1 << 18
 
 
 class _Elimination:
@@ -50,7 +51,7 @@ class _Elimination:
                 size = min(size, 2 * (k + count))
             shape, remedy = (size, self.A.shape[0]), "Lower rank, or raise tol."
             check_fits("The Cholesky factor", shape, self.A.dtype, self.A.device, remedy)
-            old, self.rows = self.rows[:k], empty(shape, self.A)
+            old, self.rows = self.rows[:k], large_empty(shape, self.A.dtype, self.A.device)
             self.rows[:k] = old
         return self.rows[k : k + count]
 
@@ -69,7 +70,7 @@ class _Elimination:
         torch.addmm(columns.T, old[:, index].mH, old, alpha=-1, out=new)
         del columns
         removed = torch.empty_like(self.residual)
-        step = max(1, _CHUNK_ENTRIES // len(index)) if new.is_cpu else new.shape[1]
+        step = max(1, CORE_CACHE // len(index)) if new.is_cpu else new.shape[1]
         for part, total in zip(new.split(step, dim=1), removed.split(step), strict=True):
             part.copy_(torch.linalg.solve_triangular(L.mH, part.T, upper=True, left=False).T)
             torch.sum(squares(part), dim=0, out=total)

@@ -3,22 +3,22 @@
 import torch
 from torch import Tensor
 
+from torch_randnla.backends.storage import large_empty
 from torch_randnla.core.long_sums import inner
 from torch_randnla.core.precision import eps, in_double
 from torch_randnla.core.random import Stream
-from torch_randnla.krylov.basis import project_out
-from torch_randnla.krylov.rotation import householder_qr
-from torch_randnla.lowrank.blocks import empty
-from torch_randnla.lowrank.target import Target
+from torch_randnla.linalg.basis import orthogonal_part, project_out
+from torch_randnla.linalg.tsqr import householder_qr
+from torch_randnla.lowrank.access import MatrixAccess
 from torch_randnla.operators.stored import DenseOperator
 
-_MOST_SWEEPS = 12
+_MOST_SWEEPS = 12  # Twice what the range of float32 can need.
 
 
 class GrowingBasis:
     """Orthonormal vectors on one side of a matrix: of length m if ``left``, and otherwise n."""
 
-    def __init__(self, target: Target, left: bool, capacity: int = 0) -> None:
+    def __init__(self, target: MatrixAccess, left: bool, capacity: int = 0) -> None:
         self.target, self.left = target, left
         self.dimension = target.shape[0 if left else 1]
         self.size = 0
@@ -29,7 +29,7 @@ class GrowingBasis:
         )
         # One vector a row, so that the part which is never used is never paged in.
         shape = (min(capacity, self.dimension), self._length)
-        self._rows = empty(shape, target)
+        self._rows = large_empty(shape, target.dtype, target.device)
 
     @property
     def vectors(self) -> Tensor:
@@ -47,7 +47,10 @@ class GrowingBasis:
         if self.size > len(self._rows):
             capacity = min(self.dimension, self.size + start)
             self.target.check_fits(capacity)
-            old, self._rows = self._rows[:start], empty((capacity, self._length), self.target)
+            old, self._rows = (
+                self._rows[:start],
+                large_empty((capacity, self._length), self.target.dtype, self.target.device),
+            )
             self._rows[:start] = old
         return self._rows[start : self.size]
 
@@ -113,7 +116,7 @@ class GrowingBasis:
 
 def basis_of(X: Tensor) -> Tensor:
     """Orthonormal columns whose span contains that of X, several times faster than from QR."""
-    return GrowingBasis(Target(DenseOperator(X), Stream(0)), True, X.shape[1]).extend(X)
+    return GrowingBasis(MatrixAccess(DenseOperator(X), Stream(0)), True, X.shape[1]).extend(X)
 
 
 class TrackedBasis(GrowingBasis):
@@ -132,6 +135,6 @@ class TrackedBasis(GrowingBasis):
                 'derivative. Use method="auto" without iterations=, or detach A.'
             )
         if self.size:
-            Q = householder_qr(project_out(self.vectors, Q))[0]
+            Q = orthogonal_part(self.vectors, Q)
         self._rows, self.size = torch.cat((self._rows[: self.size], Q.T)), self.size + count
         return Q

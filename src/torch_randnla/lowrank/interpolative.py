@@ -8,30 +8,30 @@ from torch import Tensor
 from torch_randnla.core.checks import check_choice, check_int
 from torch_randnla.core.precision import full_precision, in_double
 from torch_randnla.core.random import Seed, Stream
-from torch_randnla.krylov.basis import column_norms, nonzero_or_one, orthonormalize
-from torch_randnla.krylov.rotation import thin_svd
+from torch_randnla.linalg.basis import orthonormalize
+from torch_randnla.linalg.norms import column_norms, length, nonzero_or_one, squares
+from torch_randnla.linalg.tsqr import thin_svd
 from torch_randnla.lowrank import selection
-from torch_randnla.lowrank.blocks import length, squares
+from torch_randnla.lowrank.access import MatrixAccess
 from torch_randnla.lowrank.budget import Budget, check_rank
 from torch_randnla.lowrank.pivoted_qr import greedy_qr
 from torch_randnla.lowrank.selection import ColumnFit, draw_distinct, padded
 from torch_randnla.lowrank.skeletons import ColumnID, CURResult, RowID, TwoSidedID
-from torch_randnla.lowrank.target import Target
 from torch_randnla.operators.convert import MatrixLike, as_operator
 from torch_randnla.operators.stored import SparseOperator
 from torch_randnla.sketch.base import Sketch
 
 
-def _stored_like(target: Target, part: Tensor) -> Tensor:
+def _stored_like(target: MatrixAccess, part: Tensor) -> Tensor:
     return part.to_sparse() if isinstance(target.A, SparseOperator) else part
 
 
-def _quality(target: Target, budget: Budget, error: float, rank: int) -> dict[str, Any]:
+def _quality(target: MatrixAccess, budget: Budget, error: float, rank: int) -> dict[str, Any]:
     value = torch.tensor(error, dtype=target.dtype.to_real(), device=target.device)
     return {"error": value, "converged": budget.verdict(error, rank)}
 
 
-def _column_id(target: Target, budget: Budget, fit: ColumnFit) -> ColumnID:
+def _column_id(target: MatrixAccess, budget: Budget, fit: ColumnFit) -> ColumnID:
     quality = _quality(target, budget, fit.error, len(fit.index))
     return ColumnID(fit.index, fit.Z, _stored_like(target, fit.C), **quality)
 
@@ -82,7 +82,7 @@ def interpolative(
         sketch: The family of the sketch, or an instance, which then sets its size.
         seed: The source of randomness.
     """
-    target = Target(as_operator(A), Stream(seed))
+    target = MatrixAccess(as_operator(A), Stream(seed))
     budget = Budget.of("interpolative", target.shape, rank, tol)
     check_choice("side", side, ("columns", "rows", "both"))
     iterations = check_int("iterations", iterations, 0)
@@ -127,7 +127,7 @@ def select_columns(
     Returns:
         ``(columns, Z)``, where A[:, columns] Z is the projection of A on them. Not differentiable.
     """
-    target = Target(as_operator(A), Stream(seed))
+    target = MatrixAccess(as_operator(A), Stream(seed))
     budget = Budget("select_columns", check_rank(k, target.shape, "k"))
     check_choice("method", method, ("qr", "leverage", "adaptive", "two_stage"))
     passes = check_int("passes", passes)
@@ -153,7 +153,7 @@ def _pseudoinverse(C: Tensor, cutoff: float) -> tuple[Tensor, Tensor]:
     return Q[:, :count], in_double(Vh[:count].mH) / S[:count] / lengths[:, None]
 
 
-def _error(target: Target, left: Tensor, right: Tensor) -> float:
+def _error(target: MatrixAccess, left: Tensor, right: Tensor) -> float:
     """‖A - left·right‖_F / ‖A‖_F."""
     if target.dense is not None:
         return length(target.residual_column_norms((left, right))) / (target.norm or 1.0)
@@ -165,7 +165,7 @@ def _error(target: Target, left: Tensor, right: Tensor) -> float:
     return (outside**2 + inside**2 * max(0.0, 1 - outside**2)) ** 0.5
 
 
-def _link(target: Target, C: Tensor, R: Tensor) -> tuple[Tensor, float]:
+def _link(target: MatrixAccess, C: Tensor, R: Tensor) -> tuple[Tensor, float]:
     """The core C⁺AR⁺, and the error of CUR as its factors are stored.
 
     The core is as large as the inverse of the smallest singular value that is kept, and so
@@ -206,7 +206,7 @@ def cur(
     Returns:
         ``(C, U, R)``, with their indices in ``.columns`` and ``.rows``.
     """
-    target = Target(as_operator(A), Stream(seed))
+    target = MatrixAccess(as_operator(A), Stream(seed))
     rank, transposed = check_rank(rank, target.shape), target.T
     check_choice("method", method, ("interpolative", "leverage", "length"))
     if oversample is None:

@@ -5,10 +5,9 @@ from torch import Tensor
 
 from torch_randnla.core.long_sums import inner
 from torch_randnla.core.precision import eps, in_double
-from torch_randnla.krylov.basis import column_norms
-from torch_randnla.lowrank.blocks import length
+from torch_randnla.linalg.norms import column_norms, length
+from torch_randnla.lowrank.access import MatrixAccess
 from torch_randnla.lowrank.growing_basis import GrowingBasis, TrackedBasis
-from torch_randnla.lowrank.target import Target
 
 # Room that is set aside at once for a Krylov basis, which saves copying it as it grows.
 _RESERVED_ENTRIES = 1 << 26
@@ -21,7 +20,9 @@ class Iteration:
     right: GrowingBasis
     core: Tensor
 
-    def __init__(self, target: Target, sample: Tensor, width: int, tracked: bool = False) -> None:
+    def __init__(
+        self, target: MatrixAccess, sample: Tensor, width: int, tracked: bool = False
+    ) -> None:
         self.target, self.width, self.steps = target, width, 0
         self._basis = TrackedBasis if tracked else GrowingBasis
         self._start(sample)

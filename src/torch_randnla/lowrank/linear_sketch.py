@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self, TypeAlias
 import torch
 from torch import Tensor, nn
 
+from torch_randnla.compat import own_buffers
 from torch_randnla.core.checks import check_int, check_real, is_finite
 from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import working_dtype
@@ -199,7 +200,7 @@ class LinearSketch(nn.Module):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         # Torch would copy whichever buffers fit before it came to the header, and so mix two seeds.
-        if any(prefix + name in state_dict for name in ("_extra_state", *self._buffers)):
+        if any(prefix + name in state_dict for name in ("_extra_state", *own_buffers(self))):
             self._check_header(state_dict.get(prefix + "_extra_state"))
             for name, buffer in self.named_buffers():
                 saved = state_dict.get(prefix + name)

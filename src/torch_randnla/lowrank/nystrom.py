@@ -8,7 +8,8 @@ from torch_randnla.core.long_sums import inner
 from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import eps, full_precision
 from torch_randnla.core.random import Seed, Stream
-from torch_randnla.krylov.basis import column_dots, orthonormalize, thin_qr
+from torch_randnla.linalg.basis import orthonormalize, thin_qr
+from torch_randnla.linalg.norms import column_dots
 from torch_randnla.lowrank.budget import Budget, tail_sums
 from torch_randnla.lowrank.results import NystromResult
 from torch_randnla.operators.base import LinearOperator
@@ -20,8 +21,8 @@ from torch_randnla.sketch.families import as_sketch
 
 # Products computed in bfloat16 leave Ω*AΩ asymmetric by a few parts in a thousand.
 _MOST_ASYMMETRY = 0.03
-TRACE_PROBES = 16
-_FIRST_SIZE = 32
+TRACE_PROBES = 16  # The residual's spectrum is flat, so a few suffice.
+_FIRST_SIZE = 32  # A narrower block saves no time. It doubles as needed.
 
 
 def entry_eps(A: LinearOperator) -> float:

@@ -5,22 +5,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_randnla.core.blocks import CORE_CACHE, block_length
 from torch_randnla.core.checks import check_finite
 from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import full_precision, in_double
 from torch_randnla.core.random import Seed, Stream
-from torch_randnla.lowrank.blocks import length, squares
+from torch_randnla.linalg.norms import length, squares
+from torch_randnla.lowrank.access import MatrixAccess
 from torch_randnla.lowrank.budget import Budget
 from torch_randnla.lowrank.results import PCAResult
 from torch_randnla.lowrank.svd import assemble, checked_settings, decompose_all
 from torch_randnla.lowrank.svd_methods import prefers_direct
-from torch_randnla.lowrank.target import Target
 from torch_randnla.lowrank.triplets import is_tracked
 from torch_randnla.operators.base import LinearOperator
 from torch_randnla.operators.convert import MatrixLike, as_operator
 from torch_randnla.operators.stored import DenseOperator, SparseOperator
 
-_BLOCK_ENTRIES = 1 << 18
 # Subtracting the mean after a product loses as many digits as the data exceed their spread.
 _LARGEST_OFFSET = 8
 
@@ -40,7 +40,7 @@ class _Centred(LinearOperator):
 def column_sums(X: LinearOperator) -> Tensor:
     """The sum of each column, in double precision."""
     if isinstance(X, DenseOperator):
-        blocks = X.tensor.split(max(1, _BLOCK_ENTRIES // max(X.shape[1], 1)))
+        blocks = X.tensor.split(block_length(CORE_CACHE, X.shape[1]))
         return sum((in_double(rows.sum(0, dtype=X.dtype)) for rows in blocks), torch.tensor(0.0))
     if isinstance(X, SparseOperator):
         values = in_double(X.tensor.values())
@@ -48,7 +48,7 @@ def column_sums(X: LinearOperator) -> Tensor:
     return in_double(X.T @ torch.ones(X.shape[0], dtype=X.dtype, device=X.device))
 
 
-def _centred_norms(data: Target, mean: Tensor) -> Tensor:
+def _centred_norms(data: MatrixAccess, mean: Tensor) -> Tensor:
     """The column norms of stored data less their mean, from sums that cannot cancel."""
     if isinstance(X := data.A, SparseOperator):
         scale, index = data.norm or 1.0, X.tensor.col_indices()
@@ -59,12 +59,12 @@ def _centred_norms(data: Target, mean: Tensor) -> Tensor:
     return data.residual_column_norms((mean.new_ones(data.shape[0], 1), mean[None]))
 
 
-def _centred(data: Target, direct: bool) -> tuple[Target, Tensor]:
+def _centred(data: MatrixAccess, direct: bool) -> tuple[MatrixAccess, Tensor]:
     (m, n), dense, tracked = data.shape, data.dense, is_tracked(data.dense)
     with torch.set_grad_enabled(tracked):
         mean = (column_sums(data.A) / m).to(data.dtype)
     check_finite("X", mean)
-    implicit = Target(_Centred(data.A, mean.detach()), data.rng, "X")
+    implicit = MatrixAccess(_Centred(data.A, mean.detach()), data.rng, "X")
     with torch.no_grad():
         if data.stored:
             implicit.column_norms = _centred_norms(data, mean)
@@ -73,7 +73,7 @@ def _centred(data: Target, direct: bool) -> tuple[Target, Tensor]:
     if dense is not None and (direct or tracked or offset > _LARGEST_OFFSET):
         check_fits("A centred copy of X", (m, n), data.dtype, data.device, "Centre X in place.")
         with torch.set_grad_enabled(tracked):
-            return Target(as_operator(dense - mean), data.rng, "X"), mean
+            return MatrixAccess(as_operator(dense - mean), data.rng, "X"), mean
     implicit.norm = spread if data.stored else None
     implicit.precision *= 1 + (offset if spread else 0)
     return implicit, mean
@@ -107,7 +107,7 @@ def pca(
     Returns:
         ``(U, S, Vh)``, with ``.mean``, ``.explained_variance``, ``.transform`` and more.
     """
-    target = Target(as_operator(X), Stream(seed), "X")
+    target = MatrixAccess(as_operator(X), Stream(seed), "X")
     budget = Budget.of("pca", target.shape, rank, tol)
     tracked = target.dtype if is_tracked(target.dense) else None
     settings = checked_settings(budget, target.shape[1], tracked, **options)

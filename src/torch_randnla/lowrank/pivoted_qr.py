@@ -7,19 +7,19 @@ from torch_randnla.core.checks import check_choice, check_int
 from torch_randnla.core.precision import eps, full_precision, in_double
 from torch_randnla.core.progress import progress_bar
 from torch_randnla.core.random import Seed, Stream
-from torch_randnla.krylov.basis import column_norms, orthonormalize, project_out
-from torch_randnla.lowrank.blocks import length, squares
+from torch_randnla.linalg.basis import orthogonal_part, orthonormalize, project_out
+from torch_randnla.linalg.norms import column_norms, length, squares
+from torch_randnla.lowrank.access import MatrixAccess
 from torch_randnla.lowrank.budget import Budget
 from torch_randnla.lowrank.pivots import METHODS, default_block_size, propose, thin
 from torch_randnla.lowrank.results import PivotedQRResult
-from torch_randnla.lowrank.target import Target
 from torch_randnla.operators.convert import MatrixLike, as_operator
 
 
 class ColumnElimination:
     """A ≈ QR on some of its columns, and ``weights``: what each column leaves of ‖A‖_F² = 1."""
 
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: MatrixAccess) -> None:
         self.target, (m, n) = target, target.shape
         self.scale = length(target.column_norms) or 1.0
         self._original = (target.column_norms / self.scale).square()
@@ -67,7 +67,7 @@ class ColumnElimination:
         if len(accepted):
             new = C[:, accepted] / residuals[accepted].sqrt().to(C.dtype)
             if len(accepted) > 1:
-                new = orthonormalize(project_out(self.Q, orthonormalize(new)))
+                new = orthogonal_part(self.Q, orthonormalize(new))
             rows = self.target.adjoint_times(new).mH
             place = self._reserve(len(accepted), most)
             self._Qt[place], self._R[place] = new.T, rows
@@ -89,7 +89,7 @@ class ColumnElimination:
 
 
 def factor(
-    target: Target,
+    target: MatrixAccess,
     budget: Budget,
     method: str,
     block_size: int | None = None,
@@ -113,7 +113,7 @@ def factor(
 def greedy_qr(A: Tensor, rank: int) -> ColumnElimination:
     """At most ``rank`` steps of the classical pivoted QR (Businger and Golub, 1965)."""
     budget = Budget("pivoted_qr", min(rank, *A.shape))
-    return factor(Target(as_operator(A), Stream(0)), budget, "greedy")
+    return factor(MatrixAccess(as_operator(A), Stream(0)), budget, "greedy")
 
 
 @full_precision
@@ -138,7 +138,7 @@ def pivoted_qr(
     Returns:
         ``(Q, R, pivots)`` with A ≈ QR, where ``R[:, pivots]`` is upper triangular.
     """
-    target = Target(as_operator(A), Stream(seed))
+    target = MatrixAccess(as_operator(A), Stream(seed))
     budget = Budget.of("pivoted_qr", target.shape, rank, tol)
     check_choice("method", method, METHODS)
     if block_size is not None:

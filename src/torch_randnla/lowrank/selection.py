@@ -6,20 +6,20 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_randnla.krylov.basis import column_norms, nonzero_or_one, thin_qr
-from torch_randnla.lowrank.blocks import squares
+from torch_randnla.linalg.basis import thin_qr
+from torch_randnla.linalg.norms import column_norms, nonzero_or_one, squares
+from torch_randnla.lowrank.access import MatrixAccess
 from torch_randnla.lowrank.budget import Budget
 from torch_randnla.lowrank.growing_basis import basis_of
 from torch_randnla.lowrank.iterations import BlockKrylov
 from torch_randnla.lowrank.pivoted_qr import ColumnElimination, greedy_qr
-from torch_randnla.lowrank.svd_methods import Settings, decompose
-from torch_randnla.lowrank.target import Target
+from torch_randnla.lowrank.svd_methods import SVDSettings, decompose
 from torch_randnla.sketch.base import Sketch
 from torch_randnla.sketch.families import as_sketch
 
-_FIRST_RANK = 32
+_FIRST_RANK = 32  # A narrower block saves no time. It grows as needed.
 # Sampling needs its probabilities only roughly.
-_ROUGH_SVD = Settings(rtol=0.05, max_iterations=10)
+_ROUGH_SVD = SVDSettings(rtol=0.05, max_iterations=10)
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ def padded(index: Tensor, count: int, n: int) -> Tensor:
     return torch.cat((index, unused.nonzero()[: count - len(index), 0]))
 
 
-def fit_columns(target: Target, index: Tensor, budget: Budget) -> ColumnFit:
+def fit_columns(target: MatrixAccess, index: Tensor, budget: Budget) -> ColumnFit:
     """The least-squares fit by these columns or, with a tolerance, by the first that meet it."""
     C = target.check(target.columns(index))
     lengths = nonzero_or_one(column_norms(C))
@@ -65,7 +65,7 @@ def fit_columns(target: Target, index: Tensor, budget: Budget) -> ColumnFit:
     return ColumnFit(index[:k], C[:, :k], Z, Q[:, :used], float(errors[k - 1]))
 
 
-def _row_sketch(target: Target, size: int, sketch: str | Sketch, iterations: int) -> Tensor:
+def _row_sketch(target: MatrixAccess, size: int, sketch: str | Sketch, iterations: int) -> Tensor:
     """A short matrix whose columns depend on one another about as those of A do."""
     m = target.shape[0]
     target.check_fits(2 * size)
@@ -82,7 +82,7 @@ def _row_sketch(target: Target, size: int, sketch: str | Sketch, iterations: int
 
 
 def by_pivoting(
-    target: Target,
+    target: MatrixAccess,
     budget: Budget,
     oversample: int | None = None,
     sketch: str | Sketch = "sparse_sign",
@@ -107,7 +107,7 @@ def by_pivoting(
         rank = min(most, 2 * rank)
 
 
-def draw_distinct(target: Target, weights: Tensor, count: int) -> Tensor:
+def draw_distinct(target: MatrixAccess, weights: Tensor, count: int) -> Tensor:
     """Indices drawn by weight without replacement (Efraimidis and Spirakis, 2006).
 
     Those of zero weight come only after all others.
@@ -116,20 +116,20 @@ def draw_distinct(target: Target, weights: Tensor, count: int) -> Tensor:
     return torch.where(weights > 0, waits / weights, torch.inf).argsort(stable=True)[:count]
 
 
-def leading_vectors(target: Target, rank: int) -> tuple[Tensor, Tensor]:
+def leading_vectors(target: MatrixAccess, rank: int) -> tuple[Tensor, Tensor]:
     """Rough U and Vh, without the directions that are only rounding noise."""
     U, S, Vh = decompose(target, Budget("svd", rank), _ROUGH_SVD).triplets
     count = max(1, int((10 * target.precision * S[0] < S).sum()))
     return U[:, :count], Vh[:count]
 
 
-def by_leverage(target: Target, budget: Budget, rank: int) -> ColumnFit:
+def by_leverage(target: MatrixAccess, budget: Budget, rank: int) -> ColumnFit:
     """Draw by the leverage scores of rank ``rank`` (Drineas, Mahoney and Muthukrishnan, 2008)."""
     scores = squares(leading_vectors(target, rank)[1]).sum(0)
     return fit_columns(target, draw_distinct(target, scores, budget.rank), budget)
 
 
-def by_residuals(target: Target, budget: Budget, passes: int) -> ColumnFit:
+def by_residuals(target: MatrixAccess, budget: Budget, passes: int) -> ColumnFit:
     """Draw in rounds, by what the earlier rounds leave (Deshpande and Vempala, 2006)."""
     state, k = ColumnElimination(target), budget.rank
     while (missing := k - len(state.pivots)) and (left := int(state.weights.count_nonzero())):
@@ -139,7 +139,7 @@ def by_residuals(target: Target, budget: Budget, passes: int) -> ColumnFit:
     return fit_columns(target, padded(state.pivots, k, target.shape[1]), budget)
 
 
-def in_two_stages(target: Target, budget: Budget, trials: int) -> ColumnFit:
+def in_two_stages(target: MatrixAccess, budget: Budget, trials: int) -> ColumnFit:
     """Draw about k log k columns by leverage and pivot among them; keep the best of some trials.
 
     After Boutsidis, Mahoney and Drineas (2009).

@@ -15,7 +15,7 @@ from torch_randnla.lowrank.iterations import Iteration
 _NOISE = 8
 
 
-class Watcher:
+class StoppingRule:
     """Follows one iteration, and estimates the largest relative error of its leading values."""
 
     def __init__(self, iteration: Iteration, rtol: float) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_randnla.core.checks import check_int, check_real
 from torch_randnla.core.precision import full_precision
 from torch_randnla.core.random import Seed, Stream
-from torch_randnla.krylov.basis import thin_qr
+from torch_randnla.linalg.basis import thin_qr
 from torch_randnla.lowrank.budget import check_rank
 from torch_randnla.lowrank.linear_sketch import LinearSketch, check_factor, sketch_size
 from torch_randnla.lowrank.nystrom import TRACE_PROBES, nystrom_from_sketch, probed_trace, truncate

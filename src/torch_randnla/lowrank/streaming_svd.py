@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_randnla.core.checks import check_choice, check_int
 from torch_randnla.core.precision import full_precision, in_double
 from torch_randnla.core.random import Seed, Stream
-from torch_randnla.lowrank.blocks import length, squares
+from torch_randnla.linalg.norms import length, squares
 from torch_randnla.lowrank.budget import check_rank, tail_sums
 from torch_randnla.lowrank.growing_basis import basis_of
 from torch_randnla.lowrank.linear_sketch import Increment, LinearSketch, check_factor, sketch_size

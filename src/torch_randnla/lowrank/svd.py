@@ -12,10 +12,10 @@ from torch_randnla.core.convergence import warn_unconverged
 from torch_randnla.core.precision import eps, full_precision, working_dtype
 from torch_randnla.core.progress import progress_bar
 from torch_randnla.core.random import Seed, Stream
+from torch_randnla.lowrank.access import MatrixAccess
 from torch_randnla.lowrank.budget import Budget
 from torch_randnla.lowrank.results import RangeResult, SVDResult
-from torch_randnla.lowrank.svd_methods import METHODS, Outcome, Settings, decompose
-from torch_randnla.lowrank.target import Target
+from torch_randnla.lowrank.svd_methods import METHODS, SVDOutcome, SVDSettings, decompose
 from torch_randnla.lowrank.triplets import fix_phases, is_tracked
 from torch_randnla.operators.arrays import as_tensor
 from torch_randnla.operators.convert import MatrixLike, as_operator
@@ -34,7 +34,7 @@ def checked_settings(
     max_iterations: int = 100,
     oversample: int | None = None,
     sketch: str | Sketch = "gaussian",
-) -> Settings:
+) -> SVDSettings:
     """``tracked`` is the working dtype if a gradient is wanted."""
     check_choice("method", method, METHODS)
     if method in ("plain", "sampling"):
@@ -61,12 +61,12 @@ def checked_settings(
             raise ValueError(f"sketch has {size} rows, fewer than rank={budget.rank}. Enlarge it.")
     rtol = check_real("rtol", rtol, 0, 1, strict=True)
     max_iterations = check_int("max_iterations", max_iterations)
-    return Settings(method, rtol, iterations, max_iterations, oversample, sketch)
+    return SVDSettings(method, rtol, iterations, max_iterations, oversample, sketch)
 
 
 def decompose_all(
-    targets: list[Target], budget: Budget, settings: Settings, progress: bool | None
-) -> list[Outcome]:
+    targets: list[MatrixAccess], budget: Budget, settings: SVDSettings, progress: bool | None
+) -> list[SVDOutcome]:
     """Decompose matrices of one shape to one rank: with a tolerance, the highest that any needs."""
     with progress_bar(progress, budget.caller, unit="iteration") as advance:
         settings = dataclasses.replace(settings, advance=advance)
@@ -79,7 +79,7 @@ def decompose_all(
 
 
 def assemble(
-    outcomes: list[Outcome], batch: tuple[int, ...], budget: Budget, settings: Settings
+    outcomes: list[SVDOutcome], batch: tuple[int, ...], budget: Budget, settings: SVDSettings
 ) -> SVDResult:
     """One result for the whole batch, with a warning for each tolerance that was missed."""
     U, S, Vh = fix_phases(
@@ -136,7 +136,7 @@ def _sharded_svd(
     with shards_of("A", A) as shards:
         check_detached(caller, A=A)
         shards.check_same(f"the arguments of {caller}", (rank, tol, sorted(options.items())))
-        target = Target(as_operator(shards.local), Stream(shards.seed(seed)), rows=shards)
+        target = MatrixAccess(as_operator(shards.local), Stream(shards.seed(seed)), rows=shards)
         budget = Budget.of(caller, target.shape, rank, tol)
         settings = checked_settings(budget, target.shape[1], None, **options)
         found = assemble(decompose_all([target], budget, settings, progress), (), budget, settings)
@@ -161,9 +161,9 @@ def _svd(
         batch, shape = tuple(tensor.shape[:-2]), (tensor.shape[-2], tensor.shape[-1])
         if 0 in batch:
             return _empty_batch(tensor, Budget.of(caller, shape, rank, tol))
-        targets = [Target(as_operator(matrix), rng) for matrix in _matrices(tensor)]
+        targets = [MatrixAccess(as_operator(matrix), rng) for matrix in _matrices(tensor)]
     else:
-        targets = [Target(as_operator(A if tensor is None else tensor), rng)]
+        targets = [MatrixAccess(as_operator(A if tensor is None else tensor), rng)]
     first = targets[0]
     budget = Budget.of(caller, first.shape, rank, tol)
     tracked = first.dtype if is_tracked(first.dense) else None

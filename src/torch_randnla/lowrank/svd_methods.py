@@ -9,26 +9,25 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.precision import in_double
-from torch_randnla.krylov.basis import column_norms
-from torch_randnla.krylov.stacked import stacked_svd
-from torch_randnla.lowrank.blocks import length
+from torch_randnla.linalg.norms import column_norms, length
+from torch_randnla.linalg.tsqr import stacked_svd
+from torch_randnla.lowrank.access import MatrixAccess
 from torch_randnla.lowrank.budget import Budget, tail_sums
 from torch_randnla.lowrank.iterations import BlockKrylov, Iteration, SubspaceIteration
-from torch_randnla.lowrank.stopping import Watcher
-from torch_randnla.lowrank.target import Target
+from torch_randnla.lowrank.stopping import StoppingRule
 from torch_randnla.lowrank.triplets import Triplets, attach, is_tracked
 from torch_randnla.operators.shards import RowRange
 from torch_randnla.sketch.base import Sketch
 
 METHODS = ("auto", "plain", "subspace", "krylov", "sampling")
 
-_FIRST_RANK = 22
+_FIRST_RANK = 22  # With ten more for oversampling, a block of 32.
 # The rounding error of a whole factorization, in units of ε‖A‖.
 _FACTOR_NOISE = 20
 
 
 @dataclass(frozen=True)
-class Settings:
+class SVDSettings:
     """The checked arguments of `svd`. With ``iterations`` set, the work is fixed in advance."""
 
     method: str = "auto"
@@ -41,7 +40,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class SVDOutcome:
     triplets: Triplets
     error: float
     value_error: float
@@ -54,7 +53,7 @@ def _leading(A: Tensor, rows: RowRange, rank: int) -> Triplets:
     return attach(A, U[:, :rank], S[:rank], Vh[:rank])
 
 
-def _direct(target: Target, budget: Budget) -> Outcome:
+def _direct(target: MatrixAccess, budget: Budget) -> SVDOutcome:
     assert target.dense is not None
     A = target.dense.to(target.dtype)
     norm = target.norm or 1.0
@@ -62,10 +61,10 @@ def _direct(target: Target, budget: Budget) -> Outcome:
         U, S, Vh = stacked_svd(A, target.rows)
     errors = tail_sums((S.double() / norm).square()).sqrt()
     k = budget.cut(errors)
-    return Outcome(attach(A, U[:, :k], S[:k], Vh[:k]), float(errors[k - 1]), 0.0, 0)
+    return SVDOutcome(attach(A, U[:, :k], S[:k], Vh[:k]), float(errors[k - 1]), 0.0, 0)
 
 
-def _extract(it: Iteration, budget: Budget, value_error: float) -> Outcome:
+def _extract(it: Iteration, budget: Budget, value_error: float) -> SVDOutcome:
     """The leading triplets of the projection, as many as the budget needs."""
     U, V = it.left.vectors, it.right.vectors
     with torch.no_grad():
@@ -73,7 +72,7 @@ def _extract(it: Iteration, budget: Budget, value_error: float) -> Outcome:
     errors = it.target.errors(budget, S, U, it.core, V)
     k, dtype = budget.cut(errors), it.core.dtype
     P, S, Qh = attach(it.core, P[:, :k].to(dtype), S[:k].to(dtype.to_real()), Qh[:k].to(dtype))
-    return Outcome((U @ P, S, Qh @ V.mH), float(errors[k - 1]), value_error, it.steps)
+    return SVDOutcome((U @ P, S, Qh @ V.mH), float(errors[k - 1]), value_error, it.steps)
 
 
 def _rank_needed(it: Iteration, budget: Budget) -> tuple[Tensor, int] | None:
@@ -91,9 +90,9 @@ def _rank_needed(it: Iteration, budget: Budget) -> tuple[Tensor, int] | None:
     return values, budget.cut(it.target.errors(budget, values, U, it.core, V, precise=False))
 
 
-def _converge(it: Iteration, budget: Budget, settings: Settings) -> Outcome | None:
+def _converge(it: Iteration, budget: Budget, settings: SVDSettings) -> SVDOutcome | None:
     """Iterate until the singular values settle. None asks for a new start with a wider block."""
-    watcher, counted = Watcher(it, settings.rtol), 0
+    watcher, counted = StoppingRule(it, settings.rtol), 0
     krylov = isinstance(it, BlockKrylov)
     while not it.exact:
         if (needed := _rank_needed(it, budget)) is not None:
@@ -121,7 +120,7 @@ def _first_rank(budget: Budget) -> int:
     return budget.rank if budget.tol is None else min(budget.rank, _FIRST_RANK)
 
 
-def _first_width(budget: Budget, settings: Settings, narrow: bool) -> int:
+def _first_width(budget: Budget, settings: SVDSettings, narrow: bool) -> int:
     rank = _first_rank(budget)
     if narrow and settings.oversample is None:
         # Narrow blocks reach a higher degree in the same number of flops, but below 16 or 32
@@ -130,14 +129,14 @@ def _first_width(budget: Budget, settings: Settings, narrow: bool) -> int:
     return rank + _oversample(settings, rank)
 
 
-def _oversample(settings: Settings, rank: int) -> int:
+def _oversample(settings: SVDSettings, rank: int) -> int:
     if settings.oversample is not None:
         return settings.oversample
     adaptive = settings.method == "subspace" and settings.iterations is None
     return max(10, rank) if adaptive else 10
 
 
-def _sample_columns(target: Target, rank: int, settings: Settings) -> Tensor:
+def _sample_columns(target: MatrixAccess, rank: int, settings: SVDSettings) -> Tensor:
     """The leading left singular vectors of columns drawn by squared length, and rescaled."""
     extra = max(9 * rank, 100) if settings.oversample is None else settings.oversample
     norms = target.column_norms
@@ -153,8 +152,8 @@ def _sample_columns(target: Target, rank: int, settings: Settings) -> Tensor:
 
 
 def _fixed(
-    target: Target, budget: Budget, settings: Settings, width: int, tracked: bool
-) -> Outcome | None:
+    target: MatrixAccess, budget: Budget, settings: SVDSettings, width: int, tracked: bool
+) -> SVDOutcome | None:
     if settings.method == "sampling":
         sample = _sample_columns(target, width, settings)
     else:
@@ -168,7 +167,9 @@ def _fixed(
     return outcome if budget.met(outcome.error) or width >= budget.rank else None
 
 
-def _adaptive(target: Target, budget: Budget, settings: Settings, width: int) -> Outcome | None:
+def _adaptive(
+    target: MatrixAccess, budget: Budget, settings: SVDSettings, width: int
+) -> SVDOutcome | None:
     kind = SubspaceIteration if settings.method == "subspace" else BlockKrylov
     with torch.no_grad():
         it = kind(target, target.sample_range(width, settings.sketch), width)
@@ -178,14 +179,14 @@ def _adaptive(target: Target, budget: Budget, settings: Settings, width: int) ->
     return dataclasses.replace(outcome, triplets=attach(target.dense, *outcome.triplets))
 
 
-def prefers_direct(shape: tuple[int, int], budget: Budget, settings: Settings) -> bool:
+def prefers_direct(shape: tuple[int, int], budget: Budget, settings: SVDSettings) -> bool:
     """Whether "auto" would take the full SVD of a dense matrix, as its basis would span it all."""
     free = settings.iterations is None and not isinstance(settings.sketch, Sketch)
     wanted = budget.rank if budget.tol is None else 0
     return settings.method == "auto" and free and min(shape) <= max(64, 3 * wanted)
 
 
-def decompose(target: Target, budget: Budget, settings: Settings) -> Outcome:
+def decompose(target: MatrixAccess, budget: Budget, settings: SVDSettings) -> SVDOutcome:
     """The truncated SVD of one matrix. Nothing is warned about."""
     fixed, sketch, smaller = settings.iterations is not None, settings.sketch, min(target.shape)
     if budget.tol is not None:

@@ -7,12 +7,12 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torch_randnla.core.precision import eps, full_precision, in_double
-from torch_randnla.krylov.basis import project_out
 from torch_randnla.krylov.cg import conjugate_gradients
+from torch_randnla.linalg.basis import project_out
 
 Triplets = tuple[Tensor, Tensor, Tensor]
 
-_MOST_ITERATIONS = 2000
+_MOST_ITERATIONS = 2000  # Reached only if the gap after the last value is tiny.
 
 
 def _no_derivative(cause: str) -> RuntimeError:

@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, ClassVar, overload
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_randnla.core.blocks import LARGE_TEMPORARY, identity_columns
 from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import full_precision, working_dtype
 from torch_randnla.operators.arrays import from_numpy
 
 if TYPE_CHECKING:
     import scipy.sparse.linalg
-
-_DENSE_BLOCK_ENTRIES = 1 << 24
 
 
 class LinearOperator:
@@ -33,6 +32,8 @@ class LinearOperator:
 
     # Makes NumPy hand `array @ A` to __rmatmul__.
     __array_ufunc__ = None
+    # `as_operator`, for the operands of sums. It builds on the subclasses, and so sets itself here.
+    _convert: ClassVar[Callable[[Any], LinearOperator]]
 
     def __init__(
         self,
@@ -152,11 +153,9 @@ class LinearOperator:
         remedy = "Work with its products instead."
         check_fits(f"A dense {m}×{n} matrix", self.shape, self.dtype, self.device, remedy)
         out = torch.empty(m, n, dtype=self.dtype, device=self.device)
-        step = max(1, _DENSE_BLOCK_ENTRIES // max(m, n, 1))
+        step = max(1, LARGE_TEMPORARY // max(m, n, 1))
         for start in range(0, n, step):
-            block = out.new_zeros(n, min(step, n - start))
-            block.diagonal(-start).fill_(1)
-            out[:, start : start + step] = self @ block
+            out[:, start : start + step] = self @ identity_columns(n, start, step, self)
         return out
 
     def to_scipy(self) -> scipy.sparse.linalg.LinearOperator:
@@ -183,11 +182,9 @@ class LinearOperator:
 
 
 def _operand(other: Any) -> LinearOperator:
-    from torch_randnla.operators.convert import as_operator
-
     if isinstance(other, numbers.Number):
         raise TypeError(f"Cannot add {other} to an operator. Use A.shifted({other}) for A + cI.")
-    return as_operator(other)
+    return LinearOperator._convert(other)
 
 
 def _common_dtype(A: LinearOperator, B: LinearOperator) -> torch.dtype:

@@ -151,6 +151,9 @@ def as_operator(
     return FunctionOperator(A, adjoint, size, dtype, device, hermitian)
 
 
+LinearOperator._convert = as_operator
+
+
 def as_square(A: MatrixLike, caller: str) -> LinearOperator:
     """`as_operator`, for a function that needs a square matrix."""
     operator = as_operator(A)

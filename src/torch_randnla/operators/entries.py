@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
+from torch_randnla.core.blocks import TEMPORARY, block_length
 from torch_randnla.core.memory import check_fits
 from torch_randnla.operators.base import LinearOperator
 from torch_randnla.operators.stored import DenseOperator, SparseOperator
 
-_BLOCK_ENTRIES = 1 << 22
-_DIAGONAL_BLOCK = 32
+_DIAGONAL_BLOCK = 32  # Trades the entries off the diagonal against the number of calls.
 
 
 class EntryOperator(LinearOperator):
@@ -36,7 +36,7 @@ class EntryOperator(LinearOperator):
         return torch.cat([self.entries(block, block).diagonal() for block in blocks])
 
     def _blocks(self, size: int, width: int) -> tuple[Tensor, ...]:
-        return self._range(size).split(max(1, _BLOCK_ENTRIES // max(width, 1)))
+        return self._range(size).split(block_length(TEMPORARY, width))
 
     def _matmat(self, X: Tensor) -> Tensor:
         m, n = self.shape

@@ -5,13 +5,12 @@ import functools
 import torch
 from torch import Tensor
 
+from torch_randnla.core.blocks import SHARED_CACHE, block_length
 from torch_randnla.core.long_sums import inner, is_long
 from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import working_dtype
 from torch_randnla.operators.arrays import quiet_sparse
 from torch_randnla.operators.base import LinearOperator
-
-_CAST_BLOCK_ENTRIES = 1 << 20
 
 
 class DenseOperator(LinearOperator):
@@ -24,7 +23,7 @@ class DenseOperator(LinearOperator):
         m, n = tensor.shape
         super().__init__((m, n), working_dtype(tensor.dtype), tensor.device, hermitian)
         self.tensor = tensor
-        self._block_rows = max(1, _CAST_BLOCK_ENTRIES // max(n, 1))
+        self._block_rows = block_length(SHARED_CACHE, n)
 
     def _matmat(self, X: Tensor) -> Tensor:
         if self.tensor.dtype == self.dtype:

@@ -1,4 +1,15 @@
-"""Optimizers that use sketched curvature."""
+"""Optimizers that use sketched curvature. Each has one public file.
+
+A step flows like this.
+
+1. `step.closure` calls the user's closure and keeps its graph, `step.layout` makes the parameters
+   one flat vector, and `step.shards` weighs the ranks.
+2. `step.derivatives` multiplies by the Jacobian and the Hessian. `jacobian` has the Gauss-Newton
+   matrix, and the rows of its square root.
+3. `Preconditioned` fits `step.low_rank` to those products, and passes the gradient through it.
+4. The other three run `newton.damped`: a model (`newton.sketched`, `newton.residuals` or a Nyström
+   one) gives a direction, `newton.search` the length of the step, and the damping adapts.
+"""
 
 from torch_randnla.optim.levenberg_marquardt import LevenbergMarquardt
 from torch_randnla.optim.newton_sketch import NewtonSketch

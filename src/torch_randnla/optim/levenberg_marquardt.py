@@ -7,26 +7,26 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torch_randnla.autograd.convex_terms import find_convex_terms
+from torch_randnla.autograd.graph import graph_of
+from torch_randnla.core.blocks import MOST_KEPT
 from torch_randnla.core.checks import check_int
 from torch_randnla.core.precision import working_dtype
 from torch_randnla.core.random import Seed, Stream
-from torch_randnla.optim.base import Check, Memory
-from torch_randnla.optim.closure import Call
-from torch_randnla.optim.damped import DampedNewton, Model
-from torch_randnla.optim.derivatives import graph_of
-from torch_randnla.optim.directions import Direction
-from torch_randnla.optim.gauss_newton import GaussNewton
-from torch_randnla.optim.layout import Layout
-from torch_randnla.optim.objective import Objective, Reading
-from torch_randnla.optim.residuals import ExactModel
-from torch_randnla.optim.search import Move, adapted, gain, line_search
-from torch_randnla.optim.sketched import SKETCH_OPTIONS, SketchedModel, check_sketch
-from torch_randnla.optim.terms import find_terms
+from torch_randnla.optim.jacobian.gauss_newton import GaussNewton
+from torch_randnla.optim.newton.damped import DampedNewton, Model
+from torch_randnla.optim.newton.directions import Direction
+from torch_randnla.optim.newton.objective import Objective, Reading
+from torch_randnla.optim.newton.residuals import ExactModel
+from torch_randnla.optim.newton.search import Move, adapted, gain, line_search
+from torch_randnla.optim.newton.sketched import SKETCH_OPTIONS, SketchedModel, check_sketch
+from torch_randnla.optim.step.base import Check, Memory
+from torch_randnla.optim.step.closure import Call
+from torch_randnla.optim.step.layout import FlatParameters
 from torch_randnla.sketch.base import Sketch
 
-_CORRECTIONS = 3
-_RELIEF = 3.0
-_MOST_SHARED_ENTRIES = 1 << 26
+_CORRECTIONS = 3  # Each costs a call of the closure, and gains less than the last.
+_RELIEF = 3.0  # The damping's fall after a good step (Nielsen, 1999).
 
 
 def _returned_residuals(call: Call) -> list[Tensor] | None:
@@ -44,10 +44,10 @@ def _returned_residuals(call: Call) -> list[Tensor] | None:
     return [torch.atleast_1d(e.to(working_dtype(e.dtype))) for e in real]
 
 
-def _residuals_of(reading: Reading | None, layout: Layout) -> list[Tensor]:
+def _residuals_of(reading: Reading | None, layout: FlatParameters) -> list[Tensor]:
     if reading is None:
         return []
-    return reading.residuals or find_terms(graph_of(reading.loss, layout)).whitened
+    return reading.residuals or find_convex_terms(graph_of(reading.loss, layout.params)).whitened
 
 
 class LevenbergMarquardt(DampedNewton):
@@ -132,7 +132,7 @@ class LevenbergMarquardt(DampedNewton):
             )
         _, rows = shards.place(sum(e.numel() for e in curvature.whitened))
         # With fewer residuals than parameters, the ranks must exchange the whole Jacobian.
-        heavy = shards.size > 1 and rows < layout.size and rows * layout.size > _MOST_SHARED_ENTRIES
+        heavy = shards.size > 1 and rows < layout.size and rows * layout.size > MOST_KEPT
         if min(rows, layout.size) <= options["exact_size"] and not heavy:
             return ExactModel(objective, curvature, memory, stream)
         return SketchedModel(objective, curvature, self._sketch, options, memory, stream)
@@ -144,7 +144,7 @@ class LevenbergMarquardt(DampedNewton):
         value, reading = objective.trial(step)
         for _ in range(_CORRECTIONS):
             good = gain(objective, direction, value) > 0.9
-            if good or not math.isfinite(value) or not model.can_push:
+            if good or not math.isfinite(value) or not model.has_jvp:
                 break
             with objective.shards.agree():
                 residuals = _residuals_of(reading, objective.layout)

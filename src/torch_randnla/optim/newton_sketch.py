@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 from torch.optim.optimizer import ParamsT
 
 from torch_randnla.core.random import Seed, Stream
-from torch_randnla.optim.base import Check, Memory
-from torch_randnla.optim.damped import DampedNewton
-from torch_randnla.optim.gauss_newton import GaussNewton
-from torch_randnla.optim.objective import Objective
-from torch_randnla.optim.sketched import SKETCH_OPTIONS, SketchedModel, check_sketch
+from torch_randnla.optim.jacobian.gauss_newton import GaussNewton
+from torch_randnla.optim.newton.damped import DampedNewton
+from torch_randnla.optim.newton.objective import Objective
+from torch_randnla.optim.newton.sketched import SKETCH_OPTIONS, SketchedModel, check_sketch
+from torch_randnla.optim.step.base import Check, Memory
 from torch_randnla.sketch.base import Sketch
 
 

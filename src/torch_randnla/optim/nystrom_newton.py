@@ -5,20 +5,21 @@ from typing import Any, ClassVar
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torch_randnla.autograd.graph import graph_of
 from torch_randnla.core.checks import check_int
 from torch_randnla.core.random import Seed, Stream
-from torch_randnla.optim.base import Check, Memory, optional, recall
-from torch_randnla.optim.damped import DampedNewton
-from torch_randnla.optim.derivatives import SecondDerivative, graph_of
-from torch_randnla.optim.directions import Direction, newton_cg
-from torch_randnla.optim.objective import Objective
-from torch_randnla.optim.search import SUFFICIENT
-from torch_randnla.optim.subspace import Curvature, low_rank_model, ritz_pairs
+from torch_randnla.optim.newton.damped import DampedNewton
+from torch_randnla.optim.newton.directions import Direction, newton_cg
+from torch_randnla.optim.newton.objective import Objective
+from torch_randnla.optim.newton.search import SUFFICIENT
+from torch_randnla.optim.step.base import Check, Memory, optional, recall
+from torch_randnla.optim.step.derivatives import SecondDerivative
+from torch_randnla.optim.step.subspace import FlatOperator, low_rank_model, ritz_pairs
 from torch_randnla.solvers.nystrom_preconditioner import NystromPreconditioner
 
-_FIRST_RANK, _MOST_RANK = 8, 128
-_MOST_ENTRIES = 1 << 25
-_SADDLE_STEPS = 20
+_FIRST_RANK, _MOST_RANK = 8, 128  # A refresh costs twice the rank in products.
+_MOST_ENTRIES = 1 << 25  # The basis is stored in every checkpoint.
+_SADDLE_STEPS = 20  # Lanczos finds a clearly negative eigenvalue in so many.
 
 
 class _HessianModel:
@@ -31,12 +32,12 @@ class _HessianModel:
         layout, reading = objective.layout, objective.reading
         with objective.shards.agree():
             self._hessian = SecondDerivative(
-                graph_of(reading.loss if reading else layout.zeros(), layout), layout
+                graph_of(reading.loss if reading else layout.zeros(), layout.params), layout
             )
         U, values = recall(memory, "basis", layout), recall(memory, "eigenvalues", layout)
         if U is None or values is None or self._is_stale(options["every"], len(values)):
             rank = options["rank"] or self._next_rank(values)
-            U, values = low_rank_model(Curvature(self.product, layout), rank, U, stream, False)
+            U, values = low_rank_model(FlatOperator(self.product, layout), rank, U, stream, False)
             memory.update(basis=U, eigenvalues=values, refreshed=memory["step"], products=0)
         self.preconditioner = NystromPreconditioner.from_factors(U, values)
         self.diagonal = U.square() @ values
@@ -121,7 +122,7 @@ class NystromNewton(DampedNewton):
         return _HessianModel(objective, options, memory, stream)
 
     def _escape(self, objective: Objective, model: _HessianModel, stream: Stream) -> Tensor | None:
-        hessian = Curvature(lambda v: model.product(v) + objective.decay * v, objective.layout)
+        hessian = FlatOperator(lambda v: model.product(v) + objective.decay * v, objective.layout)
         values, v = ritz_pairs(hessian, _SADDLE_STEPS, stream)
         lowest, precision = float(values[0]), objective.precision
         if lowest >= -(precision**0.5) * float(values.abs().max()):

@@ -8,28 +8,42 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torch_randnla.compat import has_step_hooks
 from torch_randnla.core.checks import check_int, check_real, is_finite
 from torch_randnla.core.convergence import warn_unconverged
 from torch_randnla.core.precision import full_precision
 from torch_randnla.core.random import Seed
-from torch_randnla.optim.base import CurvatureOptimizer, Memory, is_distributed
-from torch_randnla.optim.closure import Call, Closure, detached, disconnected, loss_of
-from torch_randnla.optim.flattening import Flattening, Schedule, batch_curvature
-from torch_randnla.optim.gradients import (
+from torch_randnla.optim.jacobian.gauss_newton import batch_curvature
+from torch_randnla.optim.step.base import CurvatureOptimizer, Memory, is_distributed
+from torch_randnla.optim.step.closure import Call, Closure, detached, disconnected, loss_of
+from torch_randnla.optim.step.gradients import (
     average_gradients,
     coupled_decay,
     plain_call,
     watched_call,
     whole_loss,
 )
-from torch_randnla.optim.layout import Layout, signature
-from torch_randnla.optim.shards import NotFiniteError, Shards, together
+from torch_randnla.optim.step.layout import FlatParameters, signature
+from torch_randnla.optim.step.low_rank import LowRankPreconditioner, Schedule
+from torch_randnla.optim.step.shards import NotFiniteError, Shards, together
 
 _NAME = "Preconditioned"
 
 
 def _shared(name: str) -> Any:
     return property(lambda self: getattr(self.optimizer, name))
+
+
+def _total_loss(call: Call, shards: Shards) -> float:
+    if shards.size == 1:
+        return call.value
+    return shards.add_numbers([shards.weight and shards.weight * call.value])[0]
+
+
+def _check_idle(call: Call, shards: Shards, layout: FlatParameters) -> None:
+    """A step with no gradient is a mistake if any rank had a loss."""
+    if layout.params and any(shards.gather(call.returned is not None and shards.weight > 0)):
+        raise disconnected(_NAME)
 
 
 class Preconditioned(CurvatureOptimizer):
@@ -109,8 +123,8 @@ class Preconditioned(CurvatureOptimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._flattening: Flattening | None = None
-        self._known: tuple[Any, Layout] = ([], Layout([]))
+        self._preconditioner: LowRankPreconditioner | None = None
+        self._known: tuple[Any, FlatParameters] = ([], FlatParameters([]))
         hooks = vars(self.optimizer).items()
         vars(self).update({name: value for name, value in hooks if "state_dict_p" in name})
 
@@ -141,14 +155,18 @@ class Preconditioned(CurvatureOptimizer):
         """The factor of the gradients that ``auto_lr`` has chosen, and otherwise 1."""
         return Schedule(self._memory).step_size(self.param_groups) if self.auto_lr else 1.0
 
-    def _layout(self) -> Layout:
+    def _layout(self) -> FlatParameters:
         groups = self.param_groups
         if (now := signature(groups)) != self._known[0]:
-            self._known = now, Layout.of(groups)
+            self._known = now, FlatParameters.of(groups)
         return self._known[1]
 
     def _gradients(
-        self, closure: Callable[[], Any] | None, layout: Layout, keep: bool, examples: float | None
+        self,
+        closure: Callable[[], Any] | None,
+        layout: FlatParameters,
+        keep: bool,
+        examples: float | None,
     ) -> tuple[Call, Shards]:
         """Fill ``.grad`` with the gradient of all ranks. With ``keep``, the graph survives."""
         if closure is None:
@@ -172,7 +190,7 @@ class Preconditioned(CurvatureOptimizer):
         return call, shards
 
     def _curvature_source(
-        self, call: Call, shards: Shards, layout: Layout
+        self, call: Call, shards: Shards, layout: FlatParameters
     ) -> tuple[Tensor | None, Shards]:
         if (function := self.curvature_loss) is None:
             with shards.agree():
@@ -188,7 +206,7 @@ class Preconditioned(CurvatureOptimizer):
 
     @full_precision
     @torch.no_grad()
-    def _refresh(self, call: Call, shards: Shards, layout: Layout, memory: Memory) -> None:
+    def _refresh(self, call: Call, shards: Shards, layout: FlatParameters, memory: Memory) -> None:
         loss, shards = self._curvature_source(call, shards, layout)
         schedule, stream = Schedule(memory), shards.stream(memory)
         decay = layout.spread(coupled_decay(self.optimizer, layout))
@@ -197,17 +215,19 @@ class Preconditioned(CurvatureOptimizer):
             # A model looks too good on its own batch, so the next batch measures the step size.
             measure = self.auto_lr
             if schedule.model_is_due(layout, self.every):
-                model = Flattening.fit(product, definite, layout, self.rank, memory, stream)
+                model = LowRankPreconditioner.fit(
+                    product, definite, layout, self.rank, memory, stream
+                )
                 if "refreshed" in memory:
-                    schedule.relax()
+                    schedule.restore_step()
                     measure &= memory["recheck"] or not schedule.fits(layout)
                 memory.update(model, refreshed=memory["step"], recheck=self.auto_lr)
             else:
                 memory["recheck"] = False
             if measure:
-                flattening = self._current(layout, memory)
+                preconditioner = self._current(layout, memory)
                 schedule.set_sharpness(
-                    flattening.sharpness(lambda v: product(v) + decay * v, stream)
+                    preconditioner.sharpness(lambda v: product(v) + decay * v, stream)
                 )
         except NotFiniteError as error:
             if "basis" not in memory or (self.auto_lr and "sharpness" not in memory):
@@ -215,19 +235,19 @@ class Preconditioned(CurvatureOptimizer):
             warn_unconverged(f"Preconditioned kept its old curvature model. {error}")
         memory["draws"] = stream.draws
 
-    def _current(self, layout: Layout, memory: Memory) -> Flattening:
-        kept = self._flattening
+    def _current(self, layout: FlatParameters, memory: Memory) -> LowRankPreconditioner:
+        kept = self._preconditioner
         if kept is None or not kept.stands_for(memory, layout, self.damping):
-            self._flattening = kept = Flattening(memory, layout, self.damping)
+            self._preconditioner = kept = LowRankPreconditioner(memory, layout, self.damping)
         return kept
 
-    def _retreat(self, layout: Layout) -> None:
+    def _retreat(self, layout: FlatParameters) -> None:
         memory = dict(self._memory)
         previous = memory.pop("previous", None)
         undone = previous is not None and memory["positions"] == layout.positions
         if undone:
             layout.assign(previous.to(layout.device))
-            Schedule(memory).beware()
+            Schedule(memory).halve_step()
         self._memory = memory
         warn_unconverged(
             "Preconditioned skipped this step because the loss or its gradient is NaN or Inf"
@@ -236,17 +256,19 @@ class Preconditioned(CurvatureOptimizer):
         )
 
     @full_precision
-    def _apply(self, layout: Layout, g: Tensor, held: list[Tensor | None], memory: Memory) -> None:
+    def _apply(
+        self, layout: FlatParameters, g: Tensor, held: list[Tensor | None], memory: Memory
+    ) -> None:
         """Step on P⁻¹g. Coupled weight decay goes through P⁻¹ too, or the minimum would move."""
         memory["previous"] = weights = layout.weights()
-        flattening, rates = self._current(layout, memory), coupled_decay(self.optimizer, layout)
+        preconditioner, rates = self._current(layout, memory), coupled_decay(self.optimizer, layout)
         size = Schedule(memory).step_size(self.param_groups) if self.auto_lr else 1.0
         if any(rates):
             rates = [0 if grad is None else rate for grad, rate in zip(held, rates, strict=True)]
-            pull = layout.spread(rates) * weights
-            g = flattening.apply(g.add_(pull), size).sub_(pull)
+            decay = layout.spread(rates) * weights
+            g = preconditioner.apply(g.add_(decay), size).sub_(decay)
         else:
-            g = flattening.apply(g, size)
+            g = preconditioner.apply(g, size)
         try:
             for p, grad, part in zip(layout.params, held, layout.split(g), strict=True):
                 if grad is not None:
@@ -268,7 +290,7 @@ class Preconditioned(CurvatureOptimizer):
             examples: With several ranks, the number of examples of which this rank's loss is the
                 mean, if that cannot be read from the loss.
         """
-        if self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks:
+        if has_step_hooks(self):
             return self.profile_hook_step(Preconditioned._step)(self, closure, examples=examples)
         return self._step(closure, examples=examples)
 
@@ -288,13 +310,10 @@ class Preconditioned(CurvatureOptimizer):
             closure, layout, due and self.curvature_loss is None, examples
         )
         grads = [p.grad for p in layout.params]
-        if not [grad for grad in grads if grad is not None]:
-            if grads and any(shards.gather(call.returned is not None and shards.weight > 0)):
-                raise disconnected(_NAME)
+        if all(grad is None for grad in grads):
+            _check_idle(call, shards, layout)
             return detached(call.returned)
-        g, loss = layout.flatten(grads), call.value
-        if shards.size > 1:
-            (loss,) = shards.add_numbers([shards.weight and shards.weight * loss])
+        g, loss = layout.flatten(grads), _total_loss(call, shards)
         if not math.isfinite(loss) or not (math.isfinite(g.sum().item()) or is_finite(g)):
             self._retreat(layout)
             return detached(call.returned)

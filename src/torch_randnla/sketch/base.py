@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_randnla.backends.ops import DTYPES, MAX_COLUMNS, MAX_ROWS
+from torch_randnla.core.blocks import TEMPORARY, identity_columns
 from torch_randnla.core.checks import check_int
 from torch_randnla.core.precision import working_dtype
 from torch_randnla.core.random import Seed, resolve_seed
@@ -30,7 +31,6 @@ _FAMILIES = (
     "LESS",
     "KhatriRao",
 )
-_DENSE_BLOCK_ENTRIES = 1 << 22
 
 
 def seed_tensor(seed: Seed) -> Tensor:
@@ -145,11 +145,10 @@ class Sketch(SketchMatrix, nn.Module):
         """Columns ``start:stop``, from products with the smaller identity."""
         transposed = self.out_features < stop - start
         size = min(self.out_features, stop - start)
-        step = max(1, _DENSE_BLOCK_ENTRIES // max(self.in_features, self.out_features))
+        step = max(1, TEMPORARY // max(self.in_features, self.out_features))
         out = like.new_empty(size, max(self.out_features, stop - start))
         for first in range(0, size, step):
-            units = like.new_zeros(min(step, size - first), size)
-            units.diagonal(first).fill_(1)
+            units = identity_columns(size, first, step, like).T.contiguous()
             out[first : first + step] = self._product(units, 1, transposed, start, stop)
         return out if transposed else out.T
 

@@ -10,15 +10,13 @@ from torch_randnla.backends import ops
 from torch_randnla.backends.reference import dense, sparse_sign
 from torch_randnla.backends.reference.sampled import NORMALS
 from torch_randnla.backends.window import Window
+from torch_randnla.core.blocks import CORE_CACHE, LARGE_TEMPORARY
 from torch_randnla.core.checks import check_choice, check_int
 from torch_randnla.core.counter import derive_key
 from torch_randnla.core.precision import working_dtype
 from torch_randnla.core.random import Seed
 from torch_randnla.sketch.base import Sketch
 from torch_randnla.sketch.sampling import LESS, RowSampling
-
-_SPARSE_CHUNK = 1 << 18
-_PADDED_ENTRIES = 1 << 24
 
 
 def check_nnz(nnz: int | None, out_features: int) -> int:
@@ -68,7 +66,7 @@ class SparseSign(Sketch):
 
     def _sparse_product(self, rows: Tensor, columns: Tensor, values: Tensor, count: int) -> Tensor:
         out = values.new_zeros(self.out_features * count)
-        key, step = derive_key(self.seed, 0), max(1, _SPARSE_CHUNK // self.nnz)
+        key, step = derive_key(self.seed, 0), max(1, CORE_CACHE // self.nnz)
         for row, column, value in zip(
             *(t.split(step) for t in (rows, columns, values)), strict=True
         ):
@@ -162,9 +160,9 @@ class FJLT(Sketch):
     def _product(self, x: Tensor, dim: int, transposed: bool, start: int, stop: int) -> Tensor:
         n, others = self._padded, [axis for axis in range(x.ndim) if axis != dim]
         entries = n * math.prod([x.shape[axis] for axis in others])
-        for axis in others if entries > _PADDED_ENTRIES else ():
+        for axis in others if entries > LARGE_TEMPORARY else ():
             if x.shape[axis] > 1:
-                parts = x.split(max(1, _PADDED_ENTRIES * x.shape[axis] // entries), axis)
+                parts = x.split(max(1, LARGE_TEMPORARY * x.shape[axis] // entries), axis)
                 return torch.cat(
                     [self._product(p, dim, transposed, start, stop) for p in parts], axis
                 )

@@ -1,16 +1,17 @@
 """Sketching without a module, and the Hadamard transform."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torch_randnla.backends import ops
-from torch_randnla.backends.linear import is_transformed
+from torch_randnla.compat import is_transformed
 from torch_randnla.core.random import Seed
-from torch_randnla.operators.shards import is_dtensor
-from torch_randnla.sketch.base import check_sizes, seed_tensor
+from torch_randnla.operators.shards import is_dtensor, shards_of
+from torch_randnla.sketch.base import Sketch, check_sizes, seed_tensor
 from torch_randnla.sketch.families import SRHT, SparseSign, check_nnz, padded_length
 from torch_randnla.sketch.matrix import as_axis, as_input
-from torch_randnla.sketch.sharded import drawn_product
 
 
 def sparse_sign(
@@ -18,7 +19,7 @@ def sparse_sign(
 ) -> Tensor:
     """Map axis ``dim`` of ``x`` to ``out_features`` with the `SparseSign` sketch of this seed."""
     if is_dtensor(x):
-        return drawn_product(lambda n, seed: SparseSign(n, out_features, nnz, seed), x, dim, seed)
+        return _on_shards(lambda n, seed: SparseSign(n, out_features, nnz, seed), x, dim, seed)
     x = as_input(x)
     dim = as_axis(x, dim)
     if x.layout != torch.strided:
@@ -31,7 +32,7 @@ def sparse_sign(
 def srht(x: Tensor, out_features: int, dim: int = -1, seed: Seed = None) -> Tensor:
     """Map axis ``dim`` of ``x`` to ``out_features`` with the `SRHT` of this seed."""
     if is_dtensor(x):
-        return drawn_product(lambda n, seed: SRHT(n, out_features, seed), x, dim, seed)
+        return _on_shards(lambda n, seed: SRHT(n, out_features, seed), x, dim, seed)
     x = as_input(x)
     dim = as_axis(x, dim)
     if x.layout != torch.strided:
@@ -83,3 +84,9 @@ def _can_overwrite(x: Tensor, out: Tensor) -> bool:
     if torch.is_grad_enabled() and (x.requires_grad or out.requires_grad):
         return False
     return out.is_contiguous() and (torch.is_inference_mode_enabled() or not out.is_inference())
+
+
+def _on_shards(draw: Callable[[int, int], Sketch], x: Tensor, dim: int, seed: Seed) -> Tensor:
+    """Apply the sketch ``draw(in_features, seed)`` to a DTensor, with the first rank's seed."""
+    with shards_of("The input", x, None) as shards:
+        return draw(x.shape[as_axis(x, dim)], shards.seed(seed))._along_shards(x, dim, shards)

@@ -3,26 +3,22 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_randnla.backends.ops import DTYPES
+from torch_randnla.core.blocks import LARGE_TEMPORARY, block_length, identity_columns
 from torch_randnla.core.checks import check_int
 from torch_randnla.core.memory import check_fits
-from torch_randnla.core.precision import working_dtype
+from torch_randnla.core.precision import wide, working_dtype
 from torch_randnla.operators.arrays import as_tensor
 from torch_randnla.operators.base import LinearOperator
 from torch_randnla.operators.convert import MatrixLike, as_operator
-from torch_randnla.operators.shards import is_dtensor
+from torch_randnla.operators.shards import Shards, is_dtensor, shards_of
 from torch_randnla.operators.stored import DenseOperator, SparseOperator
 from torch_randnla.sketch.sparse import flat_index, stored_entries
-
-if TYPE_CHECKING:
-    from torch_randnla.sketch.base import Sketch
-
-_BLOCK_ENTRIES = 1 << 24
 
 
 def as_input(x: Any) -> Tensor:
@@ -55,8 +51,8 @@ class SketchMatrix:
     # Makes NumPy hand `array @ S` to __rmatmul__.
     __array_ufunc__ = None
 
-    def _parts(self) -> tuple[Sketch, int, int, bool, bool]:
-        """The sketch, the range of its columns, and whether to transpose and to conjugate them."""
+    def _parts(self) -> tuple[Any, int, int, bool, bool]:
+        """The `Sketch`, a range of its columns, and whether to transpose and to conjugate them."""
         raise NotImplementedError
 
     @property
@@ -89,26 +85,45 @@ class SketchMatrix:
         stop = check_int("stop", stop, start, last - first)
         return SketchView(sketch, first + start, first + stop, False, conjugated)
 
-    def _along(self, x: Any, dim: int) -> Tensor:
-        """Multiply axis ``dim`` of ``x``."""
-        if is_dtensor(x):
-            from torch_randnla.sketch.sharded import sharded_product
-
-            return sharded_product(self, x, dim)
-        sketch, start, stop, transposed, conjugated = self._parts()
-        x = as_input(x)
-        axis = as_axis(x, dim)
-        length = sketch.out_features if transposed else stop - start
-        if x.shape[axis] != length:
+    def _check_length(self, x: Tensor, axis: int) -> None:
+        if x.shape[axis] != (length := self.shape[1]):
             raise ValueError(
                 f"A sketch of shape {self.shape} needs length {length} along axis {axis}, but the "
                 f"input has shape {tuple(x.shape)}. S(x) maps the last axis, and S @ A the rows."
             )
+
+    def _along(self, x: Any, dim: int) -> Tensor:
+        """Multiply axis ``dim`` of ``x``."""
+        if is_dtensor(x):
+            with shards_of("The input", x, None) as shards:
+                return self._along_shards(x, dim, shards)
+        sketch, start, stop, transposed, conjugated = self._parts()
+        x = as_input(x)
+        axis = as_axis(x, dim)
+        self._check_length(x, axis)
         if x.layout != torch.strided:
             return self._along_sparse(x, axis)
         if conjugated and x.is_complex():
             return sketch._product(x.conj_physical(), axis, transposed, start, stop).conj_physical()
         return sketch._product(x, axis, transposed, start, stop)
+
+    def _along_shards(self, x: Any, dim: int, shards: Shards) -> Tensor:
+        """Each rank multiplies its own shard of a DTensor, and only sketches are communicated.
+
+        The result is replicated if axis ``dim`` is sharded, and otherwise laid out like ``x``.
+        """
+        axis, local, parts = as_axis(x, dim), as_input(shards.local), self._parts()
+        shards.check_same("the sketch or its seed", (parts, axis))
+        if not shards.placement.is_shard(axis):
+            return shards.sharded(self._along(local, axis))
+        self._check_length(x, axis)
+        if parts[3]:
+            raise ValueError(
+                "The transpose of a sketch needs all of the axis that it maps. Replicate the "
+                "input, and use S.columns(start, stop).T for some rows of the result."
+            )
+        partial = self.columns(shards.start, shards.stop)._along(wide(local), axis)
+        return shards.summed(partial).to(local.dtype)
 
     def _along_sparse(self, x: Tensor, axis: int) -> Tensor:
         sketch, start, _, transposed, _ = self._parts()
@@ -132,11 +147,13 @@ class SketchMatrix:
         """The product with an operator, from whichever of its sides takes fewer vectors."""
         (rows, length), count = self.shape, A.shape[1]
         check_fits("The sketch", (rows, count), A.dtype, A.device, "Use fewer out_features.")
-        step = max(1, _BLOCK_ENTRIES // max(length, count, rows, 1))
+        step = max(1, LARGE_TEMPORARY // max(length, count, rows, 1))
         if rows < count and _has_adjoint(A):
-            blocks = (self.H @ _units(rows, i, step, A) for i in range(0, rows or 1, step))
+            blocks = (
+                self.H @ identity_columns(rows, i, step, A) for i in range(0, rows or 1, step)
+            )
             return torch.cat([(A.H @ block).mH for block in blocks])
-        blocks = (A @ _units(count, i, step, A) for i in range(0, count or 1, step))
+        blocks = (A @ identity_columns(count, i, step, A) for i in range(0, count or 1, step))
         return torch.cat([self._along(block, 0) for block in blocks], dim=1)
 
     def _times_operator(self, A: LinearOperator) -> Tensor:
@@ -146,7 +163,7 @@ class SketchMatrix:
             return self._through_products(A)
         if A.tensor.dtype == A.dtype:
             return self._along(A.tensor, 0)
-        blocks = A.tensor.split(max(1, _BLOCK_ENTRIES // max(A.shape[0], 1)), dim=1)
+        blocks = A.tensor.split(block_length(LARGE_TEMPORARY, A.shape[0]), dim=1)
         return torch.cat([self._along(block.to(A.dtype), 0) for block in blocks], dim=1)
 
     def __matmul__(self, A: MatrixLike) -> Tensor:
@@ -193,11 +210,11 @@ class SketchView(SketchMatrix):
     """Some columns of a sketch, or their transpose. It follows the sketch through `resample`."""
 
     def __init__(
-        self, sketch: Sketch, start: int, stop: int, transposed: bool, conjugated: bool
+        self, sketch: Any, start: int, stop: int, transposed: bool, conjugated: bool
     ) -> None:
         self._view = (sketch, start, stop, transposed, conjugated)
 
-    def _parts(self) -> tuple[Sketch, int, int, bool, bool]:
+    def _parts(self) -> tuple[Any, int, int, bool, bool]:
         return self._view
 
     def __call__(self, x: Tensor, *, dim: int = -1) -> Tensor:
@@ -207,13 +224,6 @@ class SketchView(SketchMatrix):
         sketch, start, stop, transposed, conjugated = self._view
         columns = "" if stop - start == sketch.in_features else f".columns({start}, {stop})"
         return f"{sketch}{columns}" + ("", ".T", ".H.T", ".H")[transposed + 2 * conjugated]
-
-
-def _units(n: int, first: int, count: int, like: LinearOperator) -> Tensor:
-    """Up to ``count`` columns of the n×n identity, from column ``first`` on."""
-    block = torch.zeros(n, min(count, n - first), dtype=like.dtype, device=like.device)
-    block.diagonal(-first).fill_(1)
-    return block
 
 
 def _has_adjoint(A: LinearOperator) -> bool:

@@ -6,13 +6,12 @@ import math
 import torch
 from torch import Tensor
 
+from torch_randnla.core.blocks import TEMPORARY, block_length
 from torch_randnla.core.checks import check_finite, check_int, check_real
 from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import eps, full_precision
 from torch_randnla.operators.convert import MatrixLike, as_operator
 from torch_randnla.sketch.base import Sketch
-
-_PAIR_BLOCK_ENTRIES = 1 << 22
 
 
 def sketch_size(
@@ -90,7 +89,7 @@ def pairwise_distortion(sketch: Sketch, X: MatrixLike) -> float:
     """The largest relative change that ``S(X)`` makes to a distance between two rows of ``X``."""
     points = _dense("X", X, sketch, 1)
     points = points - points.mean(0)
-    step, worst = max(1, _PAIR_BLOCK_ENTRIES // max(len(points), 1)), 0.0
+    step, worst = block_length(TEMPORARY, len(points)), 0.0
 
     def distances(rows: Tensor, first: int) -> Tensor:
         rows = torch.view_as_real(rows).flatten(1) if rows.is_complex() else rows

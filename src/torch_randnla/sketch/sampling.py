@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_randnla.backends import ops
 from torch_randnla.backends.reference import sampled
 from torch_randnla.backends.window import Window
+from torch_randnla.core.blocks import SHARED_CACHE
 from torch_randnla.core.checks import check_finite, check_int
 from torch_randnla.core.random import Seed
 from torch_randnla.operators.arrays import as_tensor
@@ -15,7 +16,6 @@ from torch_randnla.sketch.base import Sketch
 
 # Weights add up to less than 2**52, so that a float64 holds every sum of them exactly.
 _TOTAL_BITS = 52
-_SPARSE_CHUNK = 1 << 20
 
 
 def _cumulative_weights(probabilities: Any, length: int) -> Tensor:
@@ -71,7 +71,7 @@ class _Sampling(Sketch):
         first = torch.searchsorted(sources, rows)
         repeats = torch.searchsorted(sources, rows, right=True) - first
         out = values.new_zeros(self.out_features * count)
-        step = max(1, _SPARSE_CHUNK * len(rows) // max(int(repeats.sum()), 1))
+        step = max(1, SHARED_CACHE * len(rows) // max(int(repeats.sum()), 1))
         for begin in range(0, len(rows), step):
             runs = repeats[begin : begin + step]
             run = torch.repeat_interleave(runs)

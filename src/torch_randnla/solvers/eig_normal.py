@@ -9,15 +9,15 @@ from torch_randnla.core.checks import check_finite, check_real
 from torch_randnla.core.precision import eps, full_precision, working_dtype
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.core.unpacking import Unpacks
-from torch_randnla.krylov.basis import column_dots, nonzero_or_one
+from torch_randnla.linalg.norms import column_dots, nonzero_or_one
 from torch_randnla.operators.arrays import as_tensor
 from torch_randnla.operators.convert import MatrixLike, as_operator
 
-_DRAWS = 3
-_REPAIRS = 2
+_DRAWS = 3  # A bad draw is rare, so three mean that A is not normal.
+_REPAIRS = 2  # After two, a fresh draw gains more.
 # A repair takes this share of the vectors, so it costs little beside the first decomposition.
 _REPAIRED_SHARE = 8
-_LEAST_REPAIRED = 8
+_LEAST_REPAIRED = 8  # So small a block costs nothing.
 
 
 @dataclass(frozen=True, eq=False, repr=False)

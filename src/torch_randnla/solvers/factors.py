@@ -12,12 +12,10 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.precision import eps
-from torch_randnla.krylov.basis import column_norms, nonzero_or_one, project_out
-from torch_randnla.krylov.triangular import (
-    largest_singular_value,
-    least_singular_value,
-    upper_cholesky,
-)
+from torch_randnla.linalg.basis import project_out
+from torch_randnla.linalg.cholesky import upper_cholesky
+from torch_randnla.linalg.conditioning import largest_singular_value, least_singular_value
+from torch_randnla.linalg.norms import column_norms, nonzero_or_one
 from torch_randnla.solvers.tall import check_entries
 
 # Singular values below this many epsilons of the largest are rounding noise.

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from torch_randnla.krylov.basis import column_norms, project_out
-from torch_randnla.krylov.rotation import Rotation
-from torch_randnla.krylov.triangular import inverse_iteration
+from torch_randnla.linalg.basis import project_out
+from torch_randnla.linalg.conditioning import inverse_iteration
+from torch_randnla.linalg.norms import column_norms
+from torch_randnla.linalg.tsqr import TSQR
 from torch_randnla.solvers.factors import (
     SpectralFactor,
     TriangularFactor,
@@ -20,7 +21,7 @@ class Householder:
     """M = Q R, and an SVD of R only if that is nearly singular or ``scaled`` is False."""
 
     def __init__(self, M: Tensor, cutoff: float, scaled: bool = True) -> None:
-        self.M, self.n, self.Q = M, M.shape[1], Rotation(M)
+        self.M, self.n, self.Q = M, M.shape[1], TSQR(M)
         self.factor = (from_triangle if scaled else truncated)(self.Q.R, cutoff)
         if scaled:
             self._drop_noise(cutoff)

@@ -7,43 +7,26 @@ is never unrolled.
 """
 
 from collections.abc import Callable
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from torch_randnla.core.first_order import RefuseDerivative
+
 Response: TypeAlias = Callable[[Tensor], Tensor]
 
-
-class _FirstOrder(torch.autograd.Function):
-    """Passes a derivative on, and refuses to be differentiated itself.
-
-    `once_differentiable` would stay silent whenever the incoming gradient is a constant.
-    """
-
-    @staticmethod
-    def forward(value: Tensor, *sources: Tensor) -> Tensor:
-        return value.clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        pass
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> NoReturn:
-        raise RuntimeError(
-            "The solution of an iterative solver can be differentiated only once. For higher "
-            "derivatives use torch.linalg.solve or torch.linalg.lstsq on a dense matrix."
-        )
-
-    jvp = backward
+_ONLY_ONCE = (
+    "The solution of an iterative solver can be differentiated only once. For higher "
+    "derivatives use torch.linalg.solve or torch.linalg.lstsq on a dense matrix."
+)
 
 
 def _respond(response: Response, change: Tensor, defect: Tensor) -> Tensor:
     with torch.no_grad():
         value = response(change.detach().resolve_conj()).detach()
-    return _FirstOrder.apply(value, change, defect)
+    return RefuseDerivative.apply(_ONLY_ONCE, value, change, defect)
 
 
 class _Implicit(torch.autograd.Function):

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch_randnla.core.checks import check_choice, check_int, check_real
 from torch_randnla.core.precision import full_precision
 from torch_randnla.core.random import Seed, Stream
-from torch_randnla.krylov.basis import column_dots
-from torch_randnla.krylov.rotation import thin_svd
-from torch_randnla.krylov.triangular import upper_cholesky
+from torch_randnla.linalg.cholesky import upper_cholesky
+from torch_randnla.linalg.norms import column_dots
+from torch_randnla.linalg.tsqr import thin_svd
 from torch_randnla.lowrank.svd import svd
 from torch_randnla.operators.base import LinearOperator
 from torch_randnla.operators.convert import MatrixLike, as_operator
@@ -25,7 +25,7 @@ from torch_randnla.solvers.sketching import (
 )
 from torch_randnla.solvers.tall import TallMatrix, check_entries
 
-_PROBES = 32
+_PROBES = 32  # Each score is then off by about a quarter.
 
 
 def _row_squares(U: Tensor) -> Tensor:

@@ -7,30 +7,37 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torch_randnla.core.blocks import MOST_KEPT
 from torch_randnla.core.checks import check_finite, check_int, check_real
 from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import eps, full_precision
 from torch_randnla.core.progress import progress_bar
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.core.state import check_format
-from torch_randnla.krylov.basis import column_dots, column_norms, orthonormalize, project_out
+from torch_randnla.linalg.basis import orthogonal_part, orthonormalize
+from torch_randnla.linalg.norms import column_dots, column_norms
 from torch_randnla.lowrank.nystrom import nystrom_from_sketch
 from torch_randnla.operators.base import LinearOperator
 from torch_randnla.operators.convert import MatrixLike, as_square
 
 FORMAT = 1
-_FIRST_RANK = 10
-_POWER_STEPS = 10
-_FACTOR_ENTRIES = 1 << 26
+_FIRST_RANK = 10  # Cheap beside any solve. It doubles as needed.
+_POWER_STEPS = 10  # The norm is needed only to within a factor.
 
 
 def default_max_rank(n: int) -> int:
     """A rank whose factorization stays small beside the matrix, in time and in memory."""
-    return min(n, max(n // 4, 256), 1024, max(_FACTOR_ENTRIES // max(n, 1), _FIRST_RANK))
+    return min(n, max(n // 4, 256), 1024, max(MOST_KEPT // max(n, 1), _FIRST_RANK))
 
 
 def _noise_floor(eigenvalues: Tensor) -> float:
     return 4 * eps(eigenvalues.dtype) * float(eigenvalues[0])
+
+
+def inverse_weights(values: Tensor, floor: Tensor | float) -> Tensor:
+    """λ_r/λ, for the least λ_r above the floor. Inverting those below it would amplify noise."""
+    resolved = values > floor
+    return torch.where(resolved, torch.where(resolved, values, math.inf).amin(dim=0) / values, 1)
 
 
 def _error_exceeds(
@@ -93,7 +100,7 @@ def adaptive_nystrom(
             if room > last and not _error_exceeds(room, A, U, values, stream):
                 return U, values
             fresh = stream.normal((n, min(rank, max_rank - rank)), A)
-            fresh = orthonormalize(project_out(Omega, fresh))
+            fresh = orthogonal_part(Omega, fresh)
             product = _sketch(A, fresh)
             advance(fresh.shape[1])
             spread = _remaining_rank(fresh, product, U, values)
@@ -197,10 +204,7 @@ class NystromPreconditioner(LinearOperator):
         if self.rank == 0:
             return lambda V: V
         values = self.eigenvalues[:, None] + shifts.to(self.eigenvalues)
-        # Directions that are singular to rounding are left alone: inverting them amplifies noise.
-        resolved = values > _noise_floor(self.eigenvalues)
-        level = torch.where(resolved, values, math.inf).amin(dim=0)
-        weights = torch.where(resolved, level / values, 1)
+        weights = inverse_weights(values, _noise_floor(self.eigenvalues))
         delicate = float(weights.min()) < eps(U.dtype) ** 0.5
 
         def apply(V: Tensor) -> Tensor:

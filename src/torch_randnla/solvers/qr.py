@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_randnla.backends.linear import is_followed
+from torch_randnla.compat import is_followed
 from torch_randnla.core.checks import check_choice, check_finite, check_real
 from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import eps, full_precision, working_dtype
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.core.unpacking import Unpacks
-from torch_randnla.krylov import cholesky_qr
-from torch_randnla.krylov.basis import column_norms
-from torch_randnla.krylov.stacked import stacked_qr, stacked_triangle
+from torch_randnla.linalg import cholesky_qr
+from torch_randnla.linalg.norms import column_norms
+from torch_randnla.linalg.tsqr import stacked_qr, stacked_triangle
 from torch_randnla.operators.base import LinearOperator
 from torch_randnla.operators.convert import MatrixLike, as_operator
 from torch_randnla.operators.shards import RowRange, check_detached, is_dtensor, shards_of
@@ -21,7 +21,7 @@ from torch_randnla.operators.stored import DenseOperator
 from torch_randnla.solvers.factors import NOISE, noise_level
 from torch_randnla.solvers.implicit import is_tracked
 
-_PROBES = 4
+_PROBES = 4  # One vector alone can miss the error.
 
 
 @dataclass(frozen=True, eq=False, repr=False)

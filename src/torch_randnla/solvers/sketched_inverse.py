@@ -13,7 +13,7 @@ from torch_randnla.solvers.tall import TallMatrix, check_entries
 
 # The bias of other families depends on the direction, or on the share of the rows that they keep.
 _FAMILIES = ("sparse_sign", "gaussian", "rademacher", "less")
-_BISECTIONS = 40
+_BISECTIONS = 40  # Twelve digits.
 
 
 def _unshifted(M: Tensor, size: int | None, cutoff: float) -> Tensor:

@@ -16,8 +16,8 @@ from torch_randnla.solvers.factors import Factor, SpectralFactor, from_gram, noi
 from torch_randnla.solvers.householder import Householder
 from torch_randnla.solvers.tall import TallMatrix, check_entries
 
-_DRAWS = 3
-_NULL_PROBES = 4
+_DRAWS = 3  # A sketch seldom loses rank, and hardly ever three times.
+_NULL_PROBES = 4  # One mixture alone can miss a lost direction.
 # Scores within a factor of two or so are good enough to sample by.
 _SAMPLING_PROBES = 16
 

@@ -14,8 +14,8 @@ from torch_randnla.core.convergence import warn_unconverged
 from torch_randnla.core.precision import eps, full_precision
 from torch_randnla.core.progress import progress_bar
 from torch_randnla.core.random import Seed, Stream
-from torch_randnla.krylov.basis import column_norms, nonzero_or_one
 from torch_randnla.krylov.cg import BlockMap, conjugate_gradients
+from torch_randnla.linalg.norms import column_norms, nonzero_or_one
 from torch_randnla.operators.base import LinearOperator
 from torch_randnla.operators.convert import MatrixLike, as_square
 from torch_randnla.operators.stored import SparseOperator

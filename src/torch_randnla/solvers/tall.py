@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from torch_randnla.backends.normal import normal_residual
+from torch_randnla.core.blocks import TEMPORARY
 from torch_randnla.core.checks import check_finite
 from torch_randnla.core.memory import check_fits
 from torch_randnla.core.random import Stream
-from torch_randnla.krylov.basis import column_norms, nonzero_or_one
-from torch_randnla.krylov.triangular import add_gram, block_rows
+from torch_randnla.linalg.gram import add_gram, block_rows
+from torch_randnla.linalg.norms import column_norms, nonzero_or_one
 from torch_randnla.operators.base import LinearOperator
 from torch_randnla.operators.stored import DenseOperator, SparseOperator
 from torch_randnla.sketch.base import Sketch
 
-_BLOCK_ENTRIES = 1 << 22
-_NORM_PROBES = 16
+_NORM_PROBES = 16  # The norm only scales a tolerance.
 
 
 def check_entries(derived: Tensor) -> None:
@@ -110,7 +110,7 @@ class TallMatrix(LinearOperator):
         return torch.cat((S @ top, bottom))
 
     def _column_blocks(self, P: Tensor) -> tuple[Tensor, ...]:
-        return P.split(max(1, _BLOCK_ENTRIES // max(self.shape)), dim=1)
+        return P.split(max(1, TEMPORARY // max(self.shape)), dim=1)
 
     def _row_blocks(self, dense: Tensor, P: Tensor | None) -> Iterator[Tensor]:
         for rows in dense.split(block_rows(dense)):

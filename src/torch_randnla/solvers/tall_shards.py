@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torch_randnla.krylov.basis import column_norms
-from torch_randnla.krylov.rotation import Rotation
+from torch_randnla.linalg.norms import column_norms
+from torch_randnla.linalg.tsqr import TSQR
 from torch_randnla.operators.base import LinearOperator
 from torch_randnla.operators.shards import RowRange
 from torch_randnla.operators.stored import DenseOperator
@@ -57,7 +57,7 @@ class TallShard(TallMatrix):
         """A small problem, the same on all ranks, in which every X has the same residual."""
         M, n = self._stacked(self.A.to_dense()), self.shape[1]
         rows = max(len(M), n + 1)
-        Q = Rotation(pad_rows(M, rows))
+        Q = TSQR(pad_rows(M, rows))
         rotated = Q.adjoint(pad_rows(B, rows))
         # Of what lies outside the range of these rows, only the length matters.
         C = torch.cat((rotated[:n], column_norms(rotated[n:])[None]))

@@ -6,8 +6,8 @@ from torch_randnla.core.checks import check_finite, check_int, check_real
 from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import full_precision
 from torch_randnla.core.random import Seed, Stream
-from torch_randnla.krylov.basis import orthonormalize
-from torch_randnla.krylov.rotation import thin_svd
+from torch_randnla.linalg.basis import orthonormalize
+from torch_randnla.linalg.tsqr import thin_svd
 from torch_randnla.operators.convert import MatrixLike, as_operator
 from torch_randnla.solvers.factors import NOISE
 from torch_randnla.solvers.nystrom_preconditioner import NystromPreconditioner

@@ -31,8 +31,8 @@ from torch_randnla.backends.cpu.tiles import copy_row
 
 # The entries that are transformed in registers. One random word holds the signs of so many.
 GROUP = 64
-LEAF_BYTES = 1 << 14
-_PREFETCH_BYTES = 1 << 12
+LEAF_BYTES = 1 << 14  # Stays in the first-level cache through all its stages.
+_PREFETCH_BYTES = 1 << 12  # One page, where the hardware's own prefetching stops.
 _I64 = ir.IntType(64)
 
 

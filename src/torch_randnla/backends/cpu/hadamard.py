@@ -17,9 +17,9 @@ from torch_randnla.backends.cpu.butterflies import (
 from torch_randnla.backends.cpu.launch import Kernel
 from torch_randnla.backends.cpu.simd import Pointer, at
 from torch_randnla.backends.shortcut import three_axes
+from torch_randnla.core.blocks import SHARED_CACHE
 
-_STRIP = 1 << 12
-_CAST_ENTRIES = 1 << 20
+_STRIP = 1 << 12  # Long enough to stream, and short enough to share among threads.
 
 
 @Kernel
@@ -103,7 +103,7 @@ def transform(x: Tensor, in_place: bool) -> Tensor:
     out = x if in_place else machine.allocate(x.shape, x.dtype)
     if x.itemsize >= 4:
         return _plan(out, True)(out.copy_(x))
-    step = max(1, _CAST_ENTRIES // x[0].numel())
+    step = max(1, SHARED_CACHE // x[0].numel())
     for target, source in zip(out.split(step), x.split(step), strict=True):
         work = machine.allocate(source.shape, torch.float32).copy_(source)
         target.copy_(_plan(work, True)(work))

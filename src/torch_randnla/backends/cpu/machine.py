@@ -17,10 +17,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_randnla.compat import l2_cache_bytes
+
 # Fewer additions than this do not pay for waking a thread.
 _WORK_PER_THREAD = 1 << 16
-HUGE_PAGE = 1 << 21
-_KEPT_SCRATCH = 1 << 22
+HUGE_PAGE = 1 << 21  # Linux's size on x86-64, and on Arm with 4 KiB pages.
+_KEPT_SCRATCH = 1 << 22  # Holds a tile for the largest cache; larger needs are freed.
 CPU = torch.device("cpu")
 _PARALLEL_FOR = "torch_parallel_for"
 
@@ -59,7 +61,7 @@ def threads_for(work: int) -> int:
 @functools.cache
 def cache_bytes() -> int:
     """The size of one core's second-level cache, within the range that the tiles are made for."""
-    size = torch.cpu.get_capabilities().get("l2_cache_size") or 1 << 20
+    size = l2_cache_bytes() or 1 << 20
     return min(max(size, 1 << 18), 1 << 21)
 
 

@@ -29,10 +29,10 @@ from torch_randnla.backends.reference import normal as reference
 _MOST_VECTORS = 8
 # The cut into tasks depends on the shape alone, so the sums are the same on any number of threads.
 _MOST_TASKS = 64
-_TASK_ENTRIES = 1 << 17
+_TASK_ENTRIES = 1 << 17  # Fewer do not pay for a task's own partial sum.
 # Sums over this many rows are kept apart from the total, which slows the growth of rounding errors.
 _GROUP = 512
-_PREFETCH_BYTES = 4096
+_PREFETCH_BYTES = 4096  # One page, where the hardware's own prefetching stops.
 
 
 @inlined

@@ -21,7 +21,7 @@ from torch_randnla.backends.cpu.simd import Pointer, at, itemsize, lanes
 _SINGLE_RANGE, _DOUBLE_RANGE = 1e7, 1e60
 # Beyond these, LAPACK's blocks factor faster than single reflections.
 _MOST_COLUMNS, _MOST_ENTRIES = 256, 1 << 18
-_MOST_LANES = 16
+_MOST_LANES = 16  # The float32 lanes of the widest vector register.
 
 
 class _Layout(NamedTuple):

@@ -40,14 +40,14 @@ from torch_randnla.backends.cpu.tiles import (
 )
 from torch_randnla.backends.window import Window
 
-_PANEL_CHUNK = 64
-_VECTOR_CHUNK = 128
+_PANEL_CHUNK = 64  # Columns whose entries and packed rows fit the first-level cache.
+_VECTOR_CHUNK = 128  # Twice as many, since a vector packs no rows.
 # Up to this many vectors are faster one at a time than in the lanes of a panel.
 _FEW_VECTORS = 2
 # Memory is slow to read in shorter pieces than this.
 _NARROWEST_BYTES = 256
-_WIDEST_BYTES = 4096
-_PREFETCH_ROWS = 8
+_WIDEST_BYTES = 4096  # A page. Wider panels read no faster.
+_PREFETCH_ROWS = 8  # Enough work to hide one read from memory.
 
 
 @inlined

@@ -49,10 +49,10 @@ from torch_randnla.backends.cpu.tiles import (
 )
 from torch_randnla.backends.window import Window
 
-_FEW_VECTORS = 3
-_NARROWEST_BYTES = 128
-_WIDEST_BYTES = 1024
-_PREFETCH_ROWS = 16
+_FEW_VECTORS = 3  # So few would leave most lanes of a panel empty.
+_NARROWEST_BYTES = 128  # The pair of cache lines that a processor fetches together.
+_WIDEST_BYTES = 1024  # A wider panel leaves too few rows in cache.
+_PREFETCH_ROWS = 16  # Enough work to hide one read from memory.
 
 
 @device_function

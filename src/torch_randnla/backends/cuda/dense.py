@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_randnla.backends.cuda.counter import over_root, span, word
 from torch_randnla.backends.cuda.launch import ceil_divide, launch
 
-_PAIRS = 512
+_PAIRS = 512  # Four for each thread of a block of four warps.
 _RADIANS = tl.constexpr(2 * math.pi * 2.0**-32)
 
 

@@ -14,7 +14,7 @@ from torch_randnla.backends.cuda.counter import over_root, span, widen, word
 from torch_randnla.backends.cuda.launch import ceil_divide, launch, power_of_two_from
 from torch_randnla.core.precision import working_dtype
 
-_TILE = 4096
+_TILE = 4096  # The entries that one block can hold in registers.
 # The neighbouring entries that a tile takes along the inner axis, so that its reads coalesce.
 _ACROSS = 32
 

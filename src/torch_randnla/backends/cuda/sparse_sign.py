@@ -19,14 +19,14 @@ from torch_randnla.backends.cuda.launch import ceil_divide, launch, power_of_two
 from torch_randnla.backends.window import Window
 from torch_randnla.core.precision import working_dtype
 
-_TILE = 2048
-_WIDEST = 64
+_TILE = 2048  # Entries per block, which also holds their targets and signs.
+_WIDEST = 64  # Enough adjacent entries for whole memory transactions.
 # Atomic additions to one address queue up, so a small output is kept in several copies.
 _COPIED_ENTRIES = 1 << 20
-_MOST_COPIES = 64
+_MOST_COPIES = 64  # The copies have to be summed afterwards.
 # What the sorted product holds at a time: nonzeros, and entries of the input.
 _SORTED_NONZEROS = 1 << 23
-_SORTED_ENTRIES = 1 << 25
+_SORTED_ENTRIES = 1 << 25  # Bounds the temporary of one sorted step.
 _RUN_TIME = ["key", "start", "rows"]
 
 

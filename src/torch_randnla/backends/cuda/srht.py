@@ -18,7 +18,7 @@ from torch_randnla.backends.cuda.launch import ceil_divide, launch, power_of_two
 from torch_randnla.backends.window import Window
 from torch_randnla.core.precision import working_dtype
 
-_TILE = 512
+_TILE = 512  # Four for each thread of a block of four warps.
 # The entries that are transformed at a time.
 _WORK_ENTRIES = 1 << 25
 # The sum over blocks is cut into shares until there are this many programs.

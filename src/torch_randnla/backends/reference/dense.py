@@ -11,13 +11,12 @@ from torch import Tensor
 from torch_randnla.backends.registry import ByDevice
 from torch_randnla.backends.window import Window, widened_in_parts
 from torch_randnla.core import counter
+from torch_randnla.core.blocks import LARGE_TEMPORARY, SHARED_CACHE
 from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import full_precision
 
 # A matrix up to this size is kept, and a larger one is made again in blocks for each product.
 KEPT_BYTES = 1 << 27
-_CPU_BLOCK_ENTRIES = 1 << 20
-_BLOCK_ENTRIES = 1 << 24
 
 
 def entries(like: Tensor, key: int, start: int, stop: int, gaussian: bool, rows: int) -> Tensor:
@@ -51,7 +50,7 @@ def product_in_blocks(x: Tensor, window: Window, make: Callable[[int, int], Tens
     """The product with a matrix whose transposed columns ``make(start, stop)`` returns."""
     start, stop = window.start, window.stop
     out = x.new_zeros(x.shape[0], window.out_length, x.shape[2])
-    step = max(16, (_CPU_BLOCK_ENTRIES if x.is_cpu else _BLOCK_ENTRIES) // window.rows)
+    step = max(16, (SHARED_CACHE if x.is_cpu else LARGE_TEMPORARY) // window.rows)
     for begin in range(start, stop, step):
         end = min(begin + step, stop)
         if window.transposed:

@@ -11,9 +11,8 @@ from torch import Tensor
 
 from torch_randnla.backends.window import Window, widened
 from torch_randnla.core import counter
+from torch_randnla.core.blocks import TEMPORARY
 from torch_randnla.core.memory import check_fits
-
-_BLOCK_ENTRIES = 1 << 22
 
 
 def sampled_rows(key: int, count: int, columns: int, device: torch.device) -> Tensor:
@@ -72,7 +71,7 @@ def srft(x: Tensor, window: Window, columns: int) -> Tensor:
         return _sample(padded, rows)
 
     out = x.new_empty(x.shape[0], window.out_length, x.shape[2])
-    vectors = max(1, _BLOCK_ENTRIES // columns)
+    vectors = max(1, TEMPORARY // columns)
     outer_step = max(1, vectors // x.shape[2])
     for i in range(0, x.shape[0], outer_step):
         for j in range(0, x.shape[2], vectors):

@@ -7,8 +7,8 @@ from torch_randnla.core.precision import working_dtype
 
 # On a CPU, a block this large is still in cache for its second product.
 _CPU_BLOCK_BYTES = 1 << 22
-_BLOCK_BYTES = 1 << 30
-_LEAST_ROWS = 256
+_BLOCK_BYTES = 1 << 30  # An accelerator gains more from few calls than from its cache.
+_LEAST_ROWS = 256  # BLAS loses speed on shorter sums.
 
 
 def _block(A: Tensor, X: Tensor, B: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_randnla.krylov.basis import column_norms
+from torch_randnla.linalg.norms import column_norms
 from torch_randnla.solvers.householder import Householder
 from torch_randnla.solvers.least_squares.settings import Outcome, Settings, backward_bound
 from torch_randnla.solvers.least_squares.systems import Underdetermined

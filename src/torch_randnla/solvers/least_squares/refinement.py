@@ -12,16 +12,16 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.precision import eps
-from torch_randnla.krylov.basis import column_norms
 from torch_randnla.krylov.cg import conjugate_gradients
 from torch_randnla.krylov.heavy_ball import heavy_ball
+from torch_randnla.linalg.norms import column_norms
 from torch_randnla.solvers.factors import Factor
 from torch_randnla.solvers.least_squares.settings import Outcome, Settings, Watch
 from torch_randnla.solvers.least_squares.systems import Defect, System, system_of
 from torch_randnla.solvers.tall import TallMatrix
 
-MAX_ITERATIONS = 500
-_MAX_PASSES = 12
+MAX_ITERATIONS = 500  # Several times what a sound sketch needs.
+_MAX_PASSES = 12  # Two or three are the rule, and each gains digits.
 # Any other inner solver that has not finished by then gives way to conjugate gradients.
 _PATIENT_PASSES = 6
 

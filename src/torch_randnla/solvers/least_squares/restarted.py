@@ -7,14 +7,14 @@ from torch import Tensor
 
 from torch_randnla.core.precision import eps
 from torch_randnla.core.random import Stream
-from torch_randnla.krylov.basis import column_norms, nonzero_or_one
 from torch_randnla.krylov.lsqr import bidiagonal_least_squares
+from torch_randnla.linalg.norms import column_norms, nonzero_or_one
 from torch_randnla.operators.base import LinearOperator
 from torch_randnla.solvers.factors import NOISE
 from torch_randnla.solvers.least_squares.settings import Outcome, Settings, backward_bound
 from torch_randnla.solvers.tall import TallMatrix
 
-_MAX_PASSES = 8
+_MAX_PASSES = 8  # Restarts stop gaining well before.
 # The least rounding error of A* r, in epsilons of ‖A‖_F‖r‖. Long sums of sorted data have more.
 _NOISE = 2.0
 

@@ -6,8 +6,9 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
+from torch_randnla.core.blocks import TEMPORARY
 from torch_randnla.core.random import Stream
-from torch_randnla.krylov.basis import column_norms, nonzero_or_one
+from torch_randnla.linalg.norms import column_norms, nonzero_or_one
 from torch_randnla.sketch.base import Sketch
 from torch_randnla.sketch.families import as_sketch
 from torch_randnla.solvers.least_squares.settings import Outcome, Settings, backward_bound
@@ -17,13 +18,12 @@ from torch_randnla.solvers.tall import TallMatrix
 
 # The error of a tail average falls as one over the root of the rows that it has seen.
 DEFAULT_RTOL = 1e-3
-_MAX_ROWS = 1 << 22
-_MAX_BLOCK_STEPS = 1 << 14
-_FIRST_ROWS = 1024
-_RUN = 128
-_RUN_ENTRIES = 1 << 22
-_DRAWN_AT_ONCE = 1 << 18
-_SGD_PROBES = 32
+_MAX_ROWS = 1 << 22  # Ends a run that cannot meet its tolerance.
+_MAX_BLOCK_STEPS = 1 << 14  # Likewise, for steps that each take a block.
+_FIRST_ROWS = 1024  # The first check of the error comes after about so many.
+_RUN = 128  # Single rows are taken so many at a time, to save calls.
+_DRAWN_AT_ONCE = 1 << 18  # Each draw reads all the weights, so they come in bulk.
+_SGD_PROBES = 32  # Sampling needs its scores only to within a factor.
 
 # Takes a number of steps from an iterate. Yields the latest, the sum of the new ones, their count.
 Steps: TypeAlias = Callable[[Tensor, int], Iterator[tuple[Tensor, Tensor, int]]]
@@ -114,7 +114,7 @@ def kaczmarz(
     def single_rows(X: Tensor, count: int) -> Iterator[tuple[Tensor, Tensor, int]]:
         # Each step sees the earlier ones only through inner products of rows, so a run of steps
         # is one forward substitution.
-        for index in _draws(weights, count, max(1, min(_RUN, _RUN_ENTRIES // max(m, n))), stream):
+        for index in _draws(weights, count, max(1, min(_RUN, TEMPORARY // max(m, n))), stream):
             scale = nonzero_or_one(lengths[index, None])
             rows = T.take(index) / scale
             moves = torch.linalg.solve_triangular(

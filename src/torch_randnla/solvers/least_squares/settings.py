@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.precision import eps
-from torch_randnla.krylov.basis import nonzero_or_one
+from torch_randnla.linalg.norms import nonzero_or_one
 from torch_randnla.sketch.base import Sketch
 
 # Called after each step with the number of iterations, and a function that forms the iterate.

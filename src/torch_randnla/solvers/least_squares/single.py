@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_randnla.core.checks import check_real
 from torch_randnla.core.random import Seed
-from torch_randnla.krylov.basis import column_norms, nonzero_or_one
+from torch_randnla.linalg.norms import column_norms, nonzero_or_one
 from torch_randnla.operators.base import LinearOperator
 from torch_randnla.operators.shards import RowRange
 from torch_randnla.solvers.arguments import as_block, as_start, as_vectors

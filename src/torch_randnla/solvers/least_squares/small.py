@@ -1,12 +1,13 @@
 """The shortcut for small or nearly square systems of full rank, whose cost is mostly fixed."""
 
 import math
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
 
-from torch_randnla.backends.linear import is_transformed
 from torch_randnla.backends.small_fit import small_fit
+from torch_randnla.compat import is_followed
 from torch_randnla.solvers.factors import noise_level, worst_noise
 from torch_randnla.solvers.least_squares.methods import suits_householder
 from torch_randnla.solvers.results import LeastSquaresSolution
@@ -18,24 +19,19 @@ _MOST_WORK = 3e7
 _MARGIN = 10
 
 
+def _suits_kernel(x: Any) -> TypeGuard[Tensor]:
+    """Whether ``x`` is an ordinary real tensor on the CPU that autograd does not follow."""
+    if type(x) not in _PLAIN:
+        return False
+    return x.is_cpu and x.layout == torch.strided and not x.is_complex() and not is_followed(x)
+
+
 def solve_small(A: Tensor | None, b: Tensor | None) -> LeastSquaresSolution | None:
     """What "direct" gives for a matrix or a stack of them, or None if a kernel cannot take it."""
-    if not (isinstance(A, Tensor) and type(A) in _PLAIN and isinstance(b, Tensor)):
+    if not (_suits_kernel(A) and _suits_kernel(b) and A.dtype in (torch.float32, torch.float64)):
         return None
     shape, dtype, axes = A.shape, A.dtype, A.ndim
-    if not (
-        type(b) in _PLAIN
-        and axes in (2, 3)
-        and b.ndim <= axes
-        and b.shape[: axes - 1] == shape[:-1]
-        and dtype in (torch.float32, torch.float64)
-        and A.is_cpu
-        and b.is_cpu
-        and A.layout == b.layout == torch.strided
-        and not b.is_complex()
-        and not ((A.requires_grad or b.requires_grad) and torch.is_grad_enabled())
-        and not is_transformed()
-    ):
+    if axes not in (2, 3) or b.ndim > axes or b.shape[: axes - 1] != shape[:-1]:
         return None
     n, m = sorted(shape[-2:])
     if not (n and b.numel() and (m * n * (n + 30) < _MOST_WORK or suits_householder(m, n))):

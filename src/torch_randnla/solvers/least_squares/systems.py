@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.precision import eps
-from torch_randnla.krylov.basis import column_norms, nonzero_or_one, project_out
 from torch_randnla.krylov.lsqr import bidiagonal_least_squares
+from torch_randnla.linalg.basis import project_out
+from torch_randnla.linalg.norms import column_norms, nonzero_or_one
 from torch_randnla.solvers.factors import Factor
 from torch_randnla.solvers.tall import TallMatrix, check_entries
 

@@ -1,0 +1,12 @@
+"""The only reader of autograd nodes, and the only owner of process-wide state.
+
+A forward pass runs inside `model_state`, which leaves the model as it was found, and inside
+`decompositions`, which replaces the ops that have no true second derivative. `graph` then reads the
+loss's nodes, through `nodes` and by the records of `op_table`. From that graph follow
+
+- `loss_weights`: the terms of the loss, and what each divides by;
+- `loss_hessian` and `convex_terms`: the loss's own Hessian in the model's outputs, and its root;
+- `example_axis`: which entries of each tensor belong to which example;
+- `weight_uses`, `weight_blocks` and `row_uses`: each example's gradient, as factors;
+- `products`: products with the Jacobian, the Hessian and the Gauss-Newton matrix.
+"""

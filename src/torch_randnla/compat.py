@@ -1,0 +1,97 @@
+"""Torch's private names outside the autograd graph, and the branches on its version.
+
+Nothing else in the package but `autograd` may use a private name of torch. `make lint` checks that.
+"""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import _C, Tensor, nn
+from torch._functorch.utils import enable_single_level_autograd_function
+from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
+from torch.autograd import forward_ad, profiler
+from torch.autograd.function import _SingleLevelFunction
+
+SingleLevelFunction: Any = _SingleLevelFunction
+single_level_functions = enable_single_level_autograd_function
+below_autograd = _C._AutoDispatchBelowAutograd
+set_forward_grad = forward_ad._set_fwd_grad_enabled
+flatten_tensors, unflatten_tensors = _flatten_dense_tensors, _unflatten_dense_tensors
+foreach_add_ = torch._foreach_add_
+
+#: Keeps an op out of compiled CUDA graphs. Torch has the tag from 2.8 on.
+CUDAGRAPH_UNSAFE = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
+
+
+def require_torch(version: str, feature: str) -> None:
+    """Refuse a feature that the installed torch is too old for."""
+    if torch.__version__ < version:
+        raise RuntimeError(
+            f"{feature} needs torch {version} or later, but this is torch {torch.__version__}."
+        )
+
+
+def l2_cache_bytes() -> int | None:
+    """The size of one core's second-level cache, from torch or else from Linux."""
+    if hasattr(torch.cpu, "get_capabilities"):
+        return torch.cpu.get_capabilities().get("l2_cache_size")
+    with contextlib.suppress(OSError, ValueError):
+        size = Path("/sys/devices/system/cpu/cpu0/cache/index2/size").read_text()
+        return int(size.strip().removesuffix("K")) << 10
+    return None
+
+
+def version_of(x: Tensor) -> int:
+    """The number of times that ``x`` has been changed in place."""
+    return x._version
+
+
+def own_buffers(module: nn.Module) -> dict[str, Tensor | None]:
+    """The live table of a module's buffers, in which one can be swapped with no hook running."""
+    return module._buffers
+
+
+def has_step_hooks(optimizer: torch.optim.Optimizer) -> bool:
+    return bool(optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks)
+
+
+def is_transformed() -> bool:
+    """Whether forward mode or a ``torch.func`` transform is active."""
+    return forward_ad._current_level >= 0 or _C._are_functorch_transforms_active()
+
+
+def is_followed(x: Tensor) -> bool:
+    """Whether autograd or a function transform must see what is done with ``x``."""
+    return (x.requires_grad and torch.is_grad_enabled()) or is_transformed()
+
+
+def _keys(*names: str) -> int:
+    keys = _C.DispatchKeySet(_C.DispatchKey.Undefined)
+    for name in names:
+        keys = keys.add(getattr(_C.DispatchKey, name))
+    return keys.raw_repr()
+
+
+# The dispatch keys of an ordinary tensor and of an ordinary thread, outside and inside inference
+# mode. Lazy conjugates, wrappers, tracers and modes all add some.
+_PLAIN_TENSORS = {
+    _keys(device, f"Autocast{device}", *tracked)
+    for device in ("CPU", "CUDA")
+    for tracked in ((f"Autograd{device}", "ADInplaceOrView"), ())
+}
+_PLAIN_THREADS = {_keys("BackendSelect", "ADInplaceOrView"), _keys("BackendSelect")}
+
+
+def is_plain(x: Tensor) -> bool:
+    """Whether the dispatcher would do nothing with ``x`` but call the implementation."""
+    return (
+        not torch.compiler.is_compiling()
+        and not (x.requires_grad and torch.is_grad_enabled())
+        and not _C._has_torch_function_unary(x)
+        and _C._dispatch_keys(x).raw_repr() in _PLAIN_TENSORS
+        and _C._dispatch_tls_local_include_set().raw_repr() in _PLAIN_THREADS
+        and forward_ad._current_level < 0
+        and not profiler._is_profiler_enabled
+    )

@@ -1,0 +1,1 @@
+"""The trace estimator: samples of one batch, their allocation, and their statistics."""

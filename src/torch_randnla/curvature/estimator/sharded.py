@@ -1,0 +1,70 @@
+"""The Hessian's trace for a model under ``fully_shard``, with every vector sharded like it."""
+
+from dataclasses import replace
+
+import torch
+
+from torch_randnla.core.progress import progress_bar
+from torch_randnla.core.random import Stream
+from torch_randnla.curvature.differences import Differences
+from torch_randnla.curvature.estimator.ledger import HOST, Ledger, Tally, TraceSums
+from torch_randnla.curvature.estimator.report import column_groups, report, warn_short
+from torch_randnla.curvature.results import TraceEstimate
+
+_FIRST_PROBES = 16  # Enough to plan the rest from their variance.
+
+
+class ShardedTraceRun:
+    """Hutchinson's method, with probes of their own for each step's batches."""
+
+    def __init__(self, differences: Differences, progress: bool | None) -> None:
+        self.differences, self.objective, self.progress = (
+            differences,
+            differences.objective,
+            progress,
+        )
+        self.rng = Stream(self.objective.group.broadcast(differences.seed))
+        self.groups = column_groups(tuple(self.objective.named))
+        columns = self.groups.shape[1]
+        self.tallies = [Tally(HOST.new_ones(1), columns) for _ in range(differences.steps)]
+
+    def _more(self, probes: int) -> TraceSums:
+        differences, shards = self.differences, self.differences.shards
+        work = probes * differences.steps
+        with differences.active(), progress_bar(self.progress, "trace", work, "probe") as advance:
+            for index, centre in differences.each_step():
+                samples = []
+                for _ in range(probes):
+                    v = shards.signs(self.rng.next_seed())
+                    samples.append(shards.dots(v, differences.product(index, centre, v)))
+                    advance(1)
+                block = torch.stack(samples).cpu().double() @ self.groups
+                self.tallies[index].add(block[:, None])
+        ledger = Ledger(self.groups.shape[1])
+        for tally in self.tallies:
+            ledger.record({"hessian": tally}, HOST, 1 / differences.total, 1.0)
+        return ledger.summary(1.0)
+
+    def _result(self, summary: TraceSums, converged: bool) -> TraceEstimate:
+        paths = dict.fromkeys(self.objective.named, "differences")
+        converged = converged and not self.differences.rough
+        return report(self.objective, replace(summary, data_variance=None), paths, converged)
+
+    def with_probes(self, probes: int) -> TraceEstimate:
+        return self._result(self._more(probes), True)
+
+    def to_tolerance(self, rtol: float, atol: float, max_probes: int) -> TraceEstimate:
+        steps, done = self.differences.steps, 0
+        most = max(2, max_probes // steps)
+        wanted = max(2, -(-_FIRST_PROBES // steps))
+        while True:
+            wanted = min(wanted, most)
+            summary, done = self._more(wanted - done), wanted
+            variance, allowed = float(summary.variance[-1]), summary.allowed(rtol, atol)
+            if variance <= allowed or done == most:
+                break
+            wanted = 1 + int(done * min(4.0, 1.1 * variance / allowed if allowed else 4.0))
+        result = self._result(summary, variance <= allowed)
+        if variance > allowed:
+            warn_short(result, rtol, max_probes)
+        return result

@@ -1,0 +1,1 @@
+"""Matrices and products that are approximated by a sample of their terms."""

@@ -1,0 +1,1 @@
+"""Eigenpairs, spectral densities, and traces of functions of a Hermitian matrix."""

@@ -1,0 +1,211 @@
+"""Traces and quadratic forms of a function of a Hermitian matrix."""
+
+from collections.abc import Sequence
+from typing import Any, overload
+
+import torch
+
+from torch_randnla.core.checks import check_choice, check_int
+from torch_randnla.core.convergence import warn_unconverged
+from torch_randnla.core.estimate import Estimate
+from torch_randnla.core.precision import eps, full_precision
+from torch_randnla.core.random import DISTRIBUTIONS, Seed, Stream
+from torch_randnla.estimators.sampling import RunningEstimate, Tolerance, rounding
+from torch_randnla.estimators.spectral.quadrature import Plan, StochasticQuadrature
+from torch_randnla.krylov.chebyshev import ChebyshevExpansion, check_bounds
+from torch_randnla.krylov.expansion import (
+    Elementwise,
+    Expansion,
+    ScalarFunction,
+    checkpoints,
+    quadrature,
+)
+from torch_randnla.krylov.functions import relative_tolerance
+from torch_randnla.krylov.gauss import DenseExpansion, LanczosExpansion, SubspaceExpansion
+from torch_randnla.krylov.products import CountedOperator, as_block
+from torch_randnla.linalg.basis import project_out
+from torch_randnla.linalg.norms import column_norms, nonzero_or_one
+from torch_randnla.operators.convert import MatrixLike, as_square
+
+_PROBES, _PILOT, _MAX_PROBES = 30, 16, 1000  # By default, to plan from, and at most.
+# Up to this size the dense matrix takes fewer products than the default probes.
+_DENSE_SIZE = 256
+
+
+def make_plan(
+    probes: int | None, steps: int | None, max_steps: int, tolerance: Tolerance | None
+) -> Plan:
+    default = _PROBES if tolerance is None else _MAX_PROBES
+    most = default if probes is None else check_int("probes", probes)
+    first = most if tolerance is None else min(most, _PILOT)
+    return Plan(first, most, tolerance, list(checkpoints(steps, max_steps)), steps is not None)
+
+
+def is_small(A: CountedOperator, probes: int | None, steps: int | None) -> bool:
+    """Whether to form the matrix, and be exact."""
+    if probes is None:
+        return A.shape[0] <= (_DENSE_SIZE if steps is None else 1)
+    return A.shape[0] <= probes
+
+
+@overload
+def trace_function(A: MatrixLike, f: Elementwise, *args: Any, **options: Any) -> Estimate: ...
+
+
+@overload
+def trace_function(
+    A: MatrixLike, f: Sequence[Elementwise], *args: Any, **options: Any
+) -> list[Estimate]: ...
+
+
+@full_precision
+def trace_function(
+    A: MatrixLike,
+    f: Elementwise | Sequence[Elementwise],
+    method: str = "lanczos",
+    probes: int | None = None,
+    steps: int | None = None,
+    seed: Seed = None,
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    confidence: float | None = None,
+    max_steps: int = 1000,
+    distribution: str = "signs",
+    bounds: tuple[float, float] | None = None,
+    block_size: int = 4,
+    depth: int = 10,
+    progress: bool | None = None,
+) -> Estimate | list[Estimate]:
+    """Estimate tr f(A), the sum of f over the eigenvalues of a Hermitian matrix.
+
+    Args:
+        A: A Hermitian matrix.
+        f: A continuous function of each entry of a float64 tensor, such as ``torch.log``; or a
+            list of them, which share all the products and give a list of estimates.
+        method: ``"lanczos"`` is stochastic Lanczos quadrature (Ubaru, Chen and Saad, 2017).
+            ``"krylov_aware"`` first traces a block Krylov subspace (Chen and Hallman, 2023), which
+            pays when a few extreme eigenvalues dominate f(A). ``"chebyshev"`` interpolates f
+            (Han et al., 2017), and takes more steps than Lanczos.
+        probes: The number of probes, 30 by default; with a tolerance the most, 1000 by default.
+            The answer is exact with a probe for each row, and by default up to 256 rows.
+        steps: The products per probe. By default they go on until the bias of the quadrature is
+            a quarter of the standard error. Either way ``stderr`` includes an estimate of it.
+        seed: The seed of the probes.
+        rtol: Add probes until the standard error is at most ``atol + rtol * |value|``.
+        atol: See ``rtol``.
+        confidence: Apply the tolerance to half the width of ``interval(confidence)`` instead.
+        max_steps: The steps after which to give up with a `ConvergenceWarning`.
+        distribution: ``"signs"``, ``"sphere"`` or ``"gaussian"``. ``"krylov_aware"`` always uses
+            the sphere outside its subspace.
+        bounds: An interval that holds the spectrum, for ``"chebyshev"``; by default estimated.
+        block_size: The width of the subspace of ``"krylov_aware"``.
+        depth: Its number of blocks.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        An `Estimate`, differentiable once in the tensors that define ``A`` and ``f``. The
+        gradient is an estimate from the same probes.
+    """
+    check_choice("method", method, ("lanczos", "chebyshev", "krylov_aware"))
+    check_choice("distribution", distribution, DISTRIBUTIONS)
+    operator = CountedOperator(as_square(A, "trace_function"), "trace_function")
+    several = isinstance(f, list | tuple)
+    functions = [ScalarFunction(g, operator) for g in (f if isinstance(f, list | tuple) else [f])]
+    if not functions:
+        raise ValueError("f is an empty list. Pass at least one function.")
+    plan = make_plan(probes, steps, max_steps, Tolerance.parse(rtol, atol, confidence))
+    rank = check_int("block_size", block_size) * check_int("depth", depth)
+    bounds, rng, n = check_bounds(bounds), Stream(seed), operator.shape[0]
+    operator.require_hermitian()
+    last: ChebyshevExpansion | None = None
+
+    def lanczos(count: int) -> Expansion:
+        return LanczosExpansion(operator, rng.probes(n, count, operator, distribution))
+
+    def chebyshev(count: int) -> Expansion:
+        nonlocal last
+        start = rng.probes(n, count, operator, distribution)
+        avoid_zero = any(g.avoids_zero for g in functions)
+        guess = None if last is None else last.bounds
+        last = ChebyshevExpansion(operator, start, bounds, avoid_zero, guess)
+        return last
+
+    def outside(count: int) -> Expansion:
+        Y = project_out(subspace.start, rng.probes(n, count, operator, "gaussian"))
+        radius = (n - subspace.start.shape[1]) ** 0.5
+        return LanczosExpansion(operator, Y * (radius / column_norms(Y)))
+
+    estimator = StochasticQuadrature(operator, functions, plan)
+    with operator.showing(progress):
+        if is_small(operator, probes, steps) or (method == "krylov_aware" and n <= rank):
+            estimates = estimator.estimate(None, DenseExpansion(operator))
+        elif method == "krylov_aware":
+            block = rng.probes(n, block_size, operator, "gaussian")
+            subspace = SubspaceExpansion(operator, block, depth)
+            estimates = estimator.estimate(outside, subspace)
+        else:
+            estimates = estimator.estimate(lanczos if method == "lanczos" else chebyshev)
+    return estimates if several else estimates[0]
+
+
+@full_precision
+def quadratic_form(
+    A: MatrixLike,
+    f: Elementwise,
+    x: Any,
+    y: Any = None,
+    *,
+    steps: int | None = None,
+    rtol: float | None = None,
+    max_steps: int = 1000,
+    progress: bool | None = None,
+) -> Estimate:
+    """x*f(A)y for a Hermitian matrix, by Lanczos quadrature (Golub and Meurant, 1994).
+
+    It takes about half the steps of ``x @ apply_function(A, f, y)``, and keeps no basis.
+
+    Args:
+        A: A Hermitian matrix.
+        f: A continuous function of each entry of a float64 tensor.
+        x: A vector, or a block with a form for each column.
+        y: The same as ``x`` by default. Otherwise the forms of x ± y are combined.
+        steps: A fixed number of steps, instead of a tolerance.
+        rtol: The error to reach, relative to x*|f|(A)x, or to the like for x and y: 1e-4 in single
+            precision and 1e-8 in double.
+        max_steps: The steps after which to give up with a `ConvergenceWarning`.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        An `Estimate` whose ``stderr`` estimates the error of the quadrature. Not differentiable.
+    """
+    operator = CountedOperator(as_square(A, "quadratic_form"), "quadratic_form")
+    function, X = ScalarFunction(f, operator), as_block(operator, "x", x)
+    rtol = max(relative_tolerance(rtol, operator.dtype), 30 * eps(operator.dtype))
+    lengths = column_norms(X)
+    X, scale, phases = X / nonzero_or_one(lengths), lengths.double() ** 2, X.real.new_ones(1)
+    if y is not None:
+        Y = as_block(operator, "y", y)
+        if y.shape != x.shape:
+            raise ValueError(f"x has shape {tuple(x.shape)}, but y has {tuple(y.shape)}.")
+        # Polarization, of unit vectors so that neither drowns the other.
+        scale = lengths.double() * column_norms(Y) / 4
+        Y, real = Y / nonzero_or_one(column_norms(Y)), not (X.is_complex() or Y.is_complex())
+        phases = torch.tensor([1, -1] if real else [1, -1, 1j, -1j], device=X.device)
+        X = torch.cat([X + phase * Y for phase in phases.tolist()], dim=1)
+    operator.require_hermitian()
+    run, shape = LanczosExpansion(operator, X, keep=False), (len(phases), len(scale))
+    with operator.showing(progress):
+        for k in checkpoints(steps, max_steps):
+            run.advance(k)
+            forms = quadrature(run, [function])
+            bias, sizes = (part.view(shape).sum(dim=0) for part in (forms.bias, forms.sizes))
+            if met := steps is not None or (bool((bias <= rtol * sizes).all()) and not forms.blank):
+                break
+    if not met:
+        warn_unconverged(
+            f"quadratic_form had not settled after {k} steps. Raise max_steps or rtol."
+        )
+    value = scale * (phases.conj()[:, None] * forms.values.detach().view(shape)).sum(dim=0)
+    stderr = scale * torch.hypot(bias, rounding(operator, 4 * sizes))
+    return RunningEstimate(value.view(x.shape[1:]), stderr.view(x.shape[1:])).finish(operator, met)

@@ -1,0 +1,1 @@
+"""Dense pieces, each written once: Gram products, Cholesky and QR factors, orthonormal bases."""

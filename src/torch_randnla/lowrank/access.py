@@ -1,0 +1,207 @@
+"""The matrix that is being approximated, and the measurement of what an approximation misses."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_randnla.core.blocks import CORE_CACHE
+from torch_randnla.core.checks import check_finite
+from torch_randnla.core.long_sums import inner
+from torch_randnla.core.memory import check_fits
+from torch_randnla.core.precision import eps, in_double
+from torch_randnla.core.random import Stream
+from torch_randnla.linalg.norms import column_norms, length, squares
+from torch_randnla.lowrank.budget import Budget, tail_sums
+from torch_randnla.operators.base import LinearOperator
+from torch_randnla.operators.entries import EntryOperator
+from torch_randnla.operators.shards import RowRange
+from torch_randnla.operators.stored import DenseOperator, SparseOperator
+from torch_randnla.sketch.base import Sketch
+from torch_randnla.sketch.families import as_sketch
+
+_PROBES = 32  # A norm from so many is off by about an eighth at worst.
+# ‖A‖² - ‖Â‖² is good to a percent while it is this many rounding errors of ‖A‖².
+_SAFE_DIFFERENCE = 1000
+
+Block = Callable[[slice, slice], Tensor]
+
+
+class MatrixAccess:
+    """An m×n matrix, with what the low-rank methods ask of it.
+
+    Whatever the SVD adds up over the m rows passes through `sum_over_rows`.
+
+    Attributes:
+        rows: Which of the rows A holds. Other ranks have the rest.
+        dense: The tensor, if the matrix is stored as a dense one.
+        precision: The rounding error of a product, relative to ‖A‖.
+    """
+
+    def __init__(
+        self, A: LinearOperator, rng: Stream, name: str = "A", rows: RowRange | None = None
+    ) -> None:
+        self.rows = rows or RowRange(A.shape[0])
+        self.A, self.rng, self.name = A, rng, name
+        self.shape, self.dtype, self.device = (self.rows.total, A.shape[1]), A.dtype, A.device
+        self.dense = A.tensor if isinstance(A, DenseOperator) else None
+        self.stored = isinstance(A, DenseOperator | SparseOperator)
+        self.precision = eps(A.dtype)
+
+    @property
+    def T(self) -> "MatrixAccess":
+        A = self.A
+        transposed = type(A)(A.tensor.t()) if isinstance(A, DenseOperator | SparseOperator) else A.T
+        return MatrixAccess(transposed, self.rng, self.name)
+
+    def sum_over_rows(self, partial: Tensor) -> Tensor:
+        """The total of a sum over the rows that this process holds."""
+        return self.rows.sum(partial)
+
+    def times(self, X: Tensor) -> Tensor:
+        return self.A @ X
+
+    def adjoint_times(self, Y: Tensor) -> Tensor:
+        if self.dense is not None and self.dense.dtype == Y.dtype and self.dense.is_contiguous():
+            return self.sum_over_rows(inner(Y, self.dense).mH.resolve_conj())
+        return self.sum_over_rows(self.A.H @ Y)
+
+    def check(self, product: Tensor) -> Tensor:
+        check_finite(f"{self.name}, or its product with a block of vectors,", product)
+        return product
+
+    def check_fits(self, columns: int) -> None:
+        """Refuse to hold this many vectors on each side of the matrix, if memory cannot."""
+        shape, remedy = (sum(self.A.shape), columns), "Lower the rank, or raise tol."
+        check_fits(f"A basis of {columns} vectors", shape, self.dtype, self.device, remedy)
+
+    def sample_range(self, size: int, sketch: str | Sketch) -> Tensor:
+        """AΩ, for a random Ω of ``size`` columns."""
+        n = self.shape[1]
+        self.check_fits(2 * size)
+        if sketch == "gaussian" and size < n:
+            return self.times(self.rng.normal((n, size), self))
+        S = as_sketch(sketch, n, min(size, n), self.rng.next_seed())
+        if size >= n and S is not sketch:
+            # A square sketch saves nothing, and may be singular.
+            return self.columns(torch.arange(n, device=self.device))
+        if self.stored:
+            return self.A @ S.T  # type: ignore[call-overload]
+        return self.times(S.T.to_dense(self.dtype, device=self.device))
+
+    def columns(self, index: Tensor) -> Tensor:
+        """A[:, index], dense."""
+        if self.dense is not None:
+            return self.dense[:, index].to(self.dtype)
+        if isinstance(self.A, EntryOperator):
+            return self.A.columns(index).to(self.dtype)
+        units = torch.zeros(self.shape[1], len(index), dtype=self.dtype, device=self.device)
+        return self.times(units.scatter_(0, index[None], 1))
+
+    def _norms_by_blocks(self, block: Block) -> Tensor:
+        """The column norms of a matrix laid out like the dense A, read in cache-sized blocks."""
+        assert self.dense is not None
+        (m, n), every = self.A.shape, slice(None)
+        entries = CORE_CACHE * (1 if self.device.type == "cpu" else 64)
+        if self.dense.stride(0) >= self.dense.stride(1):
+            height = max(min(m, 128), entries // max(n, 1))
+            width = max(1, entries // height)
+        else:
+            width = max(min(n, 128), entries // max(m, 1))
+            height = max(1, entries // width)
+        windows = [
+            (slice(i, i + height), slice(j, j + width) if width < n else every)
+            for i in range(0, m, height)
+            for j in range(0, n, width)
+        ]
+
+        def sums(prepare: Callable[[Tensor], Tensor]) -> Tensor:
+            total = torch.zeros(n, dtype=torch.float64, device=self.device)
+            for rows, columns in windows:
+                total[columns] += squares(prepare(block(rows, columns))).sum(0)
+            return self.sum_over_rows(total)
+
+        total, limits = sums(lambda X: X), torch.finfo(self.dtype)
+        if limits.tiny / limits.eps**2 * math.prod(self.shape) < float(total.sum()) < math.inf:
+            return total.sqrt()
+        # The squares overflowed or vanished, or A is not finite.
+        peaks = total.new_tensor([0, *(float(block(*window).abs().max()) for window in windows)])
+        scale = self.sum_over_rows(peaks.max())
+        check_finite(self.name, scale)
+        return sums(lambda X: in_double(X) / scale).sqrt() * scale if scale else total
+
+    @functools.cached_property
+    @torch.no_grad()
+    def column_norms(self) -> Tensor:
+        """The length of each column in float64: estimated if A is known only by its products."""
+        if (dense := self.dense) is not None:
+            return self._norms_by_blocks(lambda i, j: dense[i, j].to(self.dtype))
+        if isinstance(self.A, SparseOperator):
+            index, values = self.A.tensor.col_indices(), self.A.tensor.values().abs().double()
+            check_finite(self.name, values)
+            scale = length(values) or 1.0
+            total = values.new_zeros(self.shape[1]).index_add_(0, index, (values / scale).square())
+            return total.sqrt() * scale
+        return self.residual_column_norms(None)
+
+    @functools.cached_property
+    def norm(self) -> float | None:
+        """‖A‖_F, if the entries are stored."""
+        return length(self.column_norms) if self.stored else None
+
+    def residual_column_norms(self, factors: tuple[Tensor, Tensor] | None) -> Tensor:
+        """The column norms of A - left·right: exact for a dense A, and otherwise estimated."""
+        if (dense := self.dense) is not None and factors is not None:
+            left, right = factors
+            return self._norms_by_blocks(
+                lambda i, j: torch.addmm(dense[i, j].to(self.dtype), left[i], right[:, j], alpha=-1)
+            )
+        G = self.rng.normal((self.shape[0], _PROBES), self)
+        sample = self.check(self.adjoint_times(G)).mH
+        if factors is not None:
+            sample = sample - self.sum_over_rows(G.mH @ factors[0]) @ factors[1]
+        return column_norms(sample).double() / _PROBES**0.5
+
+    @functools.cached_property
+    def _probed(self) -> tuple[Tensor, Tensor]:
+        G = self.rng.normal((self.shape[1], _PROBES), self) / _PROBES**0.5
+        return G, self.check(self.times(G))
+
+    def _missed(self, U: Tensor, core: Tensor, V: Tensor | None, precise: bool) -> float:
+        if precise and self.dense is not None:
+            return length(self.residual_column_norms((U, core if V is None else core @ V.mH)))
+        G, AG = self._probed
+        scale = length(core) or 1.0
+        residual = (AG - U @ (core @ (G if V is None else V.mH @ G))) / scale
+        return scale * math.sqrt(self.sum_over_rows(in_double(squares(residual).sum(0)).sum()))
+
+    @torch.no_grad()
+    def errors(
+        self,
+        budget: Budget,
+        gains: Tensor,
+        U: Tensor,
+        core: Tensor,
+        V: Tensor | None = None,
+        precise: bool = True,
+    ) -> Tensor:
+        """The relative Frobenius error that is left after each term of a projection of A.
+
+        The projection is U·core·V*, or U·core, a sum of orthogonal terms of norms ``gains``. Its
+        error follows from ‖A‖ unless that is unknown or cancellation would spoil the error at the
+        rank that ``budget`` picks. Then it is measured: entry by entry if A is dense and
+        ``precise`` is set, and otherwise on random vectors.
+        """
+        gains = gains.detach().double()
+        if self.norm == 0:
+            return torch.zeros_like(gains)
+        if self.norm is not None:
+            shares = (gains / self.norm).square()
+            errors = tail_sums(shares, 1 - float(shares.sum())).sqrt()
+            if errors[budget.cut(errors) - 1] ** 2 > _SAFE_DIFFERENCE * self.precision:
+                return errors
+        missed = self._missed(U, core, V, precise)
+        norm = self.norm or math.hypot(length(gains), missed) or 1.0
+        return tail_sums((gains / norm).square(), (missed / norm) ** 2).sqrt()

@@ -1,0 +1,1 @@
+"""The rows of the Jacobian of a vector of residuals, from a few backward passes."""

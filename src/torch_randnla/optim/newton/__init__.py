@@ -1,0 +1,1 @@
+"""The damped Newton step: its objective, quadratic models, directions and line search."""

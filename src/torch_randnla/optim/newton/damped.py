@@ -1,0 +1,218 @@
+"""The step that the Newton-type optimizers share: damp, solve, search, and adapt the damping."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_randnla.core.checks import check_real
+from torch_randnla.core.convergence import warn_unconverged
+from torch_randnla.core.precision import eps, no_autocast
+from torch_randnla.core.random import Seed, Stream
+from torch_randnla.optim.newton.directions import Direction
+from torch_randnla.optim.newton.objective import Objective, Reading
+from torch_randnla.optim.newton.search import Move, line_search
+from torch_randnla.optim.step.base import Check, CurvatureOptimizer, Memory, optional
+from torch_randnla.optim.step.closure import Call, Closure, detached, disconnected, loss_of
+from torch_randnla.optim.step.layout import FlatParameters
+from torch_randnla.optim.step.shards import together
+
+_FIRST_DAMPING = 1e-3  # Relative to the curvature: nearly a Newton step.
+_MOST_DAMPING = 1e8  # By then the step is a vanishing one along the gradient.
+
+
+class Model(Protocol):
+    """A quadratic model of the objective, with a curvature matrix C."""
+
+    @property
+    def scale(self) -> float:
+        """About the largest eigenvalue of C."""
+
+    def direction(self, damping: float) -> Direction:
+        """About -(C + damping·I)⁻¹ times the gradient."""
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    step: Tensor | None
+    damping: float
+    converged: bool = False
+
+
+class DampedNewton(CurvatureOptimizer):
+    """Minimizes a damped quadratic model at each step, and never lets the objective rise."""
+
+    # The options that must be the same in all groups.
+    _SHARED: ClassVar[dict[str, Check]] = {"damping": optional(check_real)}
+    _ATTEMPTS: ClassVar[int] = 4
+
+    def __init__(self, params: ParamsT, defaults: dict[str, Any], seed: Seed, group: Any) -> None:
+        super().__init__(params, defaults)
+        self._start_memory(seed, group)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the last step found nothing left to gain at the precision of the loss."""
+        return bool(self._memory.get("converged", False))
+
+    @property
+    def damping(self) -> float | None:
+        """The multiple of the identity that the next step adds to the curvature."""
+        return self._memory.get("damping")
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        super()._check_group(group)
+        self._options()
+
+    def _options(self) -> dict[str, Any]:
+        first = self.param_groups[0]
+        for group in self.param_groups:
+            check_real("lr", group["lr"])
+            check_real("weight_decay", group["weight_decay"])
+            for name in self._SHARED:
+                if group[name] != first[name]:
+                    raise ValueError(
+                        f"{name} must be the same in all parameter groups, since the curvature "
+                        f"spans them, but got {first[name]!r} and {group[name]!r}. Only lr and "
+                        "weight_decay can differ."
+                    )
+        return {name: check(name, first[name]) for name, check in self._SHARED.items()}
+
+    def _read(self, call: Call) -> Reading | None:
+        loss = loss_of(self._name, call)
+        return None if loss is None else Reading(loss)
+
+    def _result(self, call: Call, reading: Reading | None) -> Any:
+        return detached(call.returned)
+
+    def _model(
+        self, objective: Objective, options: dict[str, Any], memory: Memory, stream: Stream
+    ) -> Model:
+        raise NotImplementedError
+
+    def _search(self, objective: Objective, model: Any, direction: Direction) -> Move | None:
+        return line_search(objective, direction)
+
+    def _escape(self, objective: Objective, model: Any, stream: Stream) -> Tensor | None:
+        """A step that leaves a stationary point which is not a minimum."""
+        return None
+
+    def _advance(
+        self, objective: Objective, model: Model, damping: float | None, memory: Memory
+    ) -> _Outcome:
+        g, w, precision = objective.gradient, objective.weights, objective.precision
+        scale = model.scale or float(g.norm()) / max(float(w.norm()), 1.0) or 1.0
+        floor = max(scale * eps(g.dtype) ** 2, torch.finfo(g.dtype).tiny ** 0.5)
+        first = _FIRST_DAMPING * scale if damping is None else damping
+        damping = first = min(max(first, floor), _MOST_DAMPING * scale)
+        noise = 4 * precision * abs(objective.value)
+        promised, failures = 0.0, 0
+        while failures < self._ATTEMPTS:
+            direction = model.direction(damping)
+            d, damping = direction.step, direction.damping
+            slope, length = -float(g @ d), float(d @ d)
+            if abs(slope) <= noise and failures:
+                break
+            if abs(slope) <= noise:
+                # Too much damping also makes the gain look small.
+                if damping * length > slope / 2 > 0 and floor < damping <= first:
+                    damping = first = max(damping / 100, floor)
+                    continue
+                step = objective.rates * d
+                harmless = objective.trial(step)[0] <= objective.value
+                return _Outcome(step if harmless else None, damping, converged=True)
+            promised = max(promised, abs(slope))
+            if slope > 0 and (move := self._search(objective, model, direction)):
+                memory["misfit"] = abs(1 - move.ratio)
+                return _Outcome(move.step, max(move.damping, floor))
+            failures += 1
+            damping = max(damping * 2 ** (failures + 1), 0.1 * slope / length if length else 0)
+
+        # A loss that has fallen to nearly zero carries the rounding errors of its larger parts.
+        rounding = max(250 * noise, 10 * precision * memory["first_loss"])
+        rounding = max(rounding, scale * (10 * precision * float(w.norm())) ** 2)
+        if promised <= rounding or abs(objective.value) < precision * memory["first_loss"]:
+            return _Outcome(None, first, converged=True)
+        # The first bound keeps a jump in the loss from passing for rounding.
+        if promised <= precision * scale * float(w @ w) and promised <= 10 * objective.jitter():
+            return _Outcome(None, first, converged=True)
+        warn_unconverged(
+            f"{self._name} found no step that lowers the loss from {objective.value:.6g}, and left "
+            "the weights as they were. The loss may not be smooth here, may be too noisy (use "
+            "float64, and no autocast), or may use other data in each call of the closure."
+        )
+        return _Outcome(None, first)
+
+    def _move(self, objective: Objective, options: dict[str, Any]) -> None:
+        if not objective.is_finite:
+            warn_unconverged(
+                f"{self._name} skipped this step and left the weights as they were, because the "
+                "loss or its gradient is NaN or Inf. Check the data for such entries."
+            )
+            self._memory = {**self._memory, "converged": False}
+            return
+        memory = dict(self._memory)
+        if memory.get("positions") != objective.layout.positions:
+            memory = {**self._forget_curvature(memory), "positions": objective.layout.positions}
+        memory.setdefault("first_loss", abs(objective.value))
+        memory.setdefault("misfit", 1.0)
+        memory.setdefault("damping", options["damping"])
+        stream = objective.shards.stream(memory)
+        model = self._model(objective, options, memory, stream)
+        outcome = self._advance(objective, model, memory["damping"], memory)
+        if outcome.converged and (away := self._escape(objective, model, stream)) is not None:
+            outcome = _Outcome(away, outcome.damping)
+        if outcome.step is not None:
+            objective.commit(outcome.step)
+        memory.update(damping=outcome.damping, converged=outcome.converged)
+        self._memory = {**memory, "step": memory["step"] + 1, "draws": stream.draws}
+
+    def step(
+        self, closure: Callable[[], Any] | None = None, *, examples: float | None = None
+    ) -> Any:
+        """Take one step, and return the loss before it.
+
+        Args:
+            closure: Computes the loss. It may also zero the gradients and call ``backward()``, as
+                for ``torch.optim.LBFGS``. It is called several times, and must use the same data.
+            examples: With several ranks, the number of examples of which this rank's loss is the
+                mean, if that cannot be read from the loss.
+        """
+        if not callable(closure):
+            raise TypeError(
+                f"{self._name}.step needs a closure that computes the loss, but got {closure!r}. "
+                "For a loop without one, or with a GradScaler, use Preconditioned."
+            )
+        options = self._options()
+        runner = Closure(closure, FlatParameters.of(self.param_groups))
+
+        def evaluate() -> tuple[Call, Reading | None]:
+            call = runner.first()
+            if call.accumulated:
+                raise RuntimeError(
+                    f"{self._name} needs the whole loss inside the closure, but .grad was not zero "
+                    "when the closure called backward(). Call zero_grad() in the closure, and "
+                    "accumulate micro-batches there too."
+                )
+            return call, self._read(call)
+
+        with no_autocast(), torch.no_grad():
+            (call, reading), shards = together(
+                evaluate, lambda: self._group or runner.process_group
+            )
+            self._group = shards.group
+            shards.weigh(
+                reading.loss if reading else None,
+                runner.layout,
+                examples,
+                bool(reading and reading.residuals),
+            )
+            objective = Objective(runner, call, reading, self._read, shards)
+            if objective.layout.size:
+                self._move(objective, options)
+            elif shards.has_loss and runner.layout.size and not objective.reached:
+                raise disconnected(self._name)
+        return self._result(call, reading)

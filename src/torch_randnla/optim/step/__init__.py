@@ -1,0 +1,1 @@
+"""What a step of any optimizer uses: the closure, flat vectors, the ranks, the curvature."""

@@ -1,0 +1,202 @@
+"""Calling a user's closure several times within one step, as one fixed function."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.overrides import TorchFunctionMode
+
+from torch_randnla.autograd.decompositions import twice_differentiable
+from torch_randnla.autograd.model_state import Snapshot, watching_modules
+from torch_randnla.optim.step.layout import FlatParameters
+
+
+@dataclass
+class Call:
+    """What one call of a closure did.
+
+    Attributes:
+        returned: Its result.
+        roots: The scalars on which it called ``backward()``.
+        gradients: The sum of their gradients, untouched by whatever it did to ``.grad``.
+        accumulated: Whether ``.grad`` already held something at its first ``backward()``.
+    """
+
+    returned: Any = None
+    roots: list[Tensor] = field(default_factory=list)
+    gradients: Sequence[Tensor | None] = ()
+    accumulated: bool = False
+
+    @property
+    def value(self) -> float:
+        """The loss as a number; zero if the closure does not show it."""
+        if self.roots:
+            return sum(root.item() for root in self.roots)
+        loss = getattr(self.returned, "loss", self.returned)
+        if isinstance(loss, Tensor) and loss.numel() == 1:
+            return loss.item()
+        return loss if isinstance(loss, float) else 0.0
+
+
+def _as_tuple(value: Any) -> tuple[Any, ...]:
+    return tuple(value) if isinstance(value, tuple | list) else (value,)
+
+
+def _added(a: Tensor | None, b: Tensor | None) -> Tensor | None:
+    if b is None:
+        return a
+    return b.detach().clone() if a is None else a + b.detach()
+
+
+class _Interception(TorchFunctionMode):
+    """Hands each ``backward()`` that reaches the parameters to a handler."""
+
+    def __init__(self, params: Sequence[Tensor], handler: Callable[[Tensor, Any], None]) -> None:
+        super().__init__()
+        self.params, self.handler = {id(p) for p in params}, handler
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func is not Tensor.backward and func is not torch.autograd.backward:
+            return func(*args, **kwargs)
+        inputs = kwargs.get("inputs")
+        if inputs is not None and self.params.isdisjoint(map(id, _as_tuple(inputs))):
+            return func(*args, **kwargs)
+        tensors = _as_tuple(args[0])
+        weights = kwargs.get("gradient", kwargs.get("grad_tensors"))
+        weights = (None,) * len(tensors) if weights is None else _as_tuple(weights)
+        for tensor, weight in zip(tensors, weights, strict=True):
+            self.handler(tensor if weight is None else (tensor * weight.detach()).sum(), inputs)
+        return None
+
+
+class Closure:
+    """Runs a closure so that its graph survives, whether or not it calls ``backward()``.
+
+    Every call draws the same random numbers, starts from the same buffers and runs under the
+    autocast state of the moment when this object was made. Only the first leaves a trace.
+
+    Attributes:
+        process_group: That of a DDP model that the closure called, whose own communication is
+            switched off: a rank that fails or has no data would leave the others waiting in it.
+    """
+
+    def __init__(self, closure: Callable[[], Any], layout: FlatParameters) -> None:
+        self.closure, self.layout = closure, layout
+        self.process_group: Any = None
+        kind = layout.device.type
+        self._autocast: Callable[[], Any] = contextlib.nullcontext
+        if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+            self._autocast = functools.partial(torch.autocast, kind, torch.get_autocast_dtype(kind))
+        self._before = self._after = Snapshot([layout.device])
+        self._grads: list[Tensor | None] = []
+
+    def _note(self, module: nn.Module) -> None:
+        self._before.add(module)
+        if isinstance(module, DistributedDataParallel):
+            self.process_group = module.process_group
+
+    def _run(self, handler: Callable[[Tensor, Any], None], rewrite: bool = True) -> Any:
+        with (
+            torch.enable_grad(),
+            self._autocast(),
+            twice_differentiable() if rewrite else contextlib.nullcontext(),
+            watching_modules(self._note),
+            _Interception(self.layout.params, handler),
+        ):
+            return self.closure()
+
+    def first(self, rewrite: bool = True) -> Call:
+        """The call whose effects stay. ``rewrite`` makes its graph twice differentiable."""
+        params = self.layout.params
+        call = Call(gradients=[None] * len(params))
+
+        def backward(root: Tensor, inputs: Any) -> None:
+            held = [p.grad for p in params]
+            if not call.roots:
+                call.accumulated = any(g is not None and bool(g.to_dense().any()) for g in held)
+            call.roots.append(root)
+            try:
+                for p in params:
+                    p.grad = None
+                root.backward(retain_graph=True, inputs=inputs)
+                call.gradients = list(map(_added, call.gradients, (p.grad for p in params)))
+            finally:
+                for p, earlier in zip(params, held, strict=True):
+                    if earlier is not None:
+                        p.grad = _added(earlier, p.grad)
+
+        call.returned = self._run(backward, rewrite)
+        self._grads = [p.grad for p in params]
+        self._after = self._before
+        return call
+
+    def again(self) -> Call:
+        """Another call, in which ``backward()`` only puts back the ``.grad`` of the first."""
+        if self._after is self._before:
+            self._after = Snapshot([self.layout.device])
+            for module in self._before.buffers:
+                self._after.add(module)
+            self._grads = [_added(None, grad) for grad in self._grads]
+        call = Call()
+
+        def put_back() -> None:
+            for p, grad in zip(self.layout.params, self._grads, strict=True):
+                p.grad = _added(None, grad)
+
+        def backward(root: Tensor, inputs: Any) -> None:
+            call.roots.append(root)
+            put_back()
+
+        self._before.restore()
+        try:
+            call.returned = self._run(backward)
+        finally:
+            # Only the earlier state knows the modules that this call was the first to run.
+            self._before.restore()
+            self._after.restore()
+            put_back()
+        return call
+
+    def without_trace(self) -> Call:
+        """A single call that leaves generators, buffers and ``.grad`` as they were."""
+        self._grads = [p.grad for p in self.layout.params]
+        return self.again()
+
+
+def loss_of(owner: str, call: Call) -> Tensor | None:
+    """The scalar that a call differentiated or returned; None if it had no data."""
+    if call.roots:
+        with torch.enable_grad():
+            return functools.reduce(torch.add, (root.reshape(()) for root in call.roots))
+    loss = getattr(call.returned, "loss", call.returned)
+    if loss is None:
+        return None
+    if not isinstance(loss, Tensor):
+        raise TypeError(
+            f"{owner} needs the closure to return the loss as a tensor, or to call backward() on "
+            f"it, but it only returned a {type(loss).__name__}. Leave out .item()."
+        )
+    if loss.numel() != 1 or not loss.is_floating_point():
+        raise ValueError(
+            f"{owner} needs a real scalar loss, but the closure returned {loss.dtype} of shape "
+            f"{tuple(loss.shape)}. Take its mean, or give residuals to LevenbergMarquardt."
+        )
+    with torch.enable_grad():
+        return loss.reshape(())
+
+
+def disconnected(owner: str) -> RuntimeError:
+    return RuntimeError(
+        f"The closure's loss depends on none of the parameters of {owner}. Compute it outside "
+        "torch.no_grad(), and return it without detach()."
+    )
+
+
+def detached(returned: Any) -> Any:
+    return returned.detach() if isinstance(returned, Tensor) else returned

@@ -1,0 +1,99 @@
+"""Getting a mini-batch gradient into ``.grad``, for an optimizer that uses it as it finds it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, optim
+
+from torch_randnla.autograd.graph import graph_of
+from torch_randnla.autograd.loss_weights import divisor_of
+from torch_randnla.compat import version_of
+from torch_randnla.optim.step.closure import Call, Closure, loss_of
+from torch_randnla.optim.step.layout import FlatParameters
+from torch_randnla.optim.step.shards import Shards
+
+_COUPLED = (
+    *(optim.SGD, optim.Adam, optim.Adadelta, optim.Adagrad, optim.Adamax),
+    *(optim.ASGD, optim.NAdam, optim.RAdam, optim.RMSprop),
+)
+
+
+def coupled_decay(optimizer: optim.Optimizer, layout: FlatParameters) -> list[float]:
+    """For each parameter, the multiple of it that the optimizer adds to its gradient."""
+    if not isinstance(optimizer, _COUPLED):
+        return [0.0] * len(layout.params)
+    return [0.0 if g.get("decoupled_weight_decay") else g["weight_decay"] for g in layout.groups]
+
+
+def _backward(call: Call, optimizer: optim.Optimizer, retain_graph: bool) -> None:
+    """Put the gradient of the loss that a closure returned in place of what ``.grad`` holds."""
+    loss = loss_of("Preconditioned", call)
+    optimizer.zero_grad()
+    if loss is not None and loss.requires_grad:
+        loss.backward(retain_graph=retain_graph)
+
+
+def plain_call(
+    closure: Callable[[], Any], layout: FlatParameters, optimizer: optim.Optimizer
+) -> Call:
+    """Run a closure at its full speed, and then ``backward()`` if ``.grad`` shows it did not."""
+    before = [(grad := p.grad, grad is not None and version_of(grad)) for p in layout.params]
+    if torch.is_grad_enabled():
+        call = Call(closure())
+    else:
+        with torch.enable_grad():
+            call = Call(closure())
+    rewritten = []
+    for p, (old, version) in zip(layout.params, before, strict=True):
+        if (grad := p.grad) is not None and grad is not old:
+            return call
+        if grad is not None and version_of(grad) != version:
+            rewritten.append(grad)
+    if not rewritten:
+        _backward(call, optimizer, False)
+    elif not any(grad.to_dense().any() for grad in rewritten):
+        # Either they were only zeroed, or the gradient is zero and its graph is gone.
+        loss = getattr(call.returned, "loss", call.returned)
+        try:
+            if isinstance(loss, Tensor) and loss.requires_grad:
+                loss.backward()
+        except RuntimeError as error:
+            if "a second time" not in str(error):
+                raise
+    return call
+
+
+def watched_call(closure: Closure, optimizer: optim.Optimizer, rewrite: bool) -> Call:
+    """Like `plain_call`, but the graph survives."""
+    call = closure.first(rewrite)
+    if not call.roots:
+        _backward(call, optimizer, True)
+    return call
+
+
+def average_gradients(layout: FlatParameters, shards: Shards) -> None:
+    """Replace ``.grad`` by the weighted sum over the ranks."""
+    grads = [p.grad if shards.weight else None for p in layout.params]
+    used = shards.add_numbers([grad is not None for grad in grads])
+    total = shards.total(lambda: layout.flatten(grads) * shards.weight)
+    for p, part, count in zip(layout.params, layout.split(total), used, strict=True):
+        p.grad = torch.empty_like(p).copy_(part) if count else None
+
+
+def whole_loss(call: Call, layout: FlatParameters, scale_matters: bool) -> Tensor | None:
+    """A loss of the size of that whose gradient is in ``.grad``, which may hold earlier batches."""
+    loss = loss_of("Preconditioned", call)
+    if loss is None or not call.accumulated:
+        return loss
+    ops = graph_of(call.roots[0], layout.params).ops
+    if len(call.roots) == 1 and ops and (batches := divisor_of(ops[-1])):
+        with torch.enable_grad():
+            return loss * batches
+    if scale_matters:
+        raise RuntimeError(
+            "auto_lr needs the size of the whole loss, but .grad held other gradients when the "
+            "closure called backward(). Call zero_grad() in the closure, end each micro-batch's "
+            "loss with a division by their number, or set curvature_loss."
+        )
+    return loss
