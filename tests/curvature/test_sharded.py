@@ -65,7 +65,7 @@ def test_products_traces_and_eigenvalues(mesh, sizes, dtype, tolerance):
         monitor = rla.TraceMonitor(model, F.cross_entropy, top_eigenvalue=True, seed=rank)
         results = (
             rla.Hessian(model, data, F.cross_entropy) @ V,
-            rla.hessian_trace(model, data, F.cross_entropy, atol=0.3, seed=rank),
+            rla.hessian_trace(model, data, F.cross_entropy, params="2", rtol=0.1, seed=rank),
             monitor.step(data).top_eigenvalue,
             by_unit_vectors(model, (x, y)),
         )
@@ -80,9 +80,9 @@ def test_products_traces_and_eigenvalues(mesh, sizes, dtype, tolerance):
     )
     oracle.assert_close(product.double(), dense @ V.double(), tolerance)
     oracle.assert_blocks(exact, oracle.block_traces(model, dense), tolerance, share=0)
-    band = min(4 * trace.stderr, oracle.SHARE * dense.trace())
-    assert abs(float(trace) - dense.trace()) < band
-    assert trace.converged and trace.stderr <= 0.3
+    last = {name: x for name, x in oracle.block_traces(model, dense).items() if name[0] == "2"}
+    oracle.assert_blocks(trace, last, tolerance)
+    assert trace.converged and trace.stderr <= 0.1 * trace.value
     assert set(trace.paths.values()) == {"differences"} and "differences" in trace.table()
     oracle.assert_close(top.double(), torch.linalg.eigvalsh(dense)[-1], 5e-3)
 

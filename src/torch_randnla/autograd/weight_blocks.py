@@ -5,7 +5,7 @@ time would drop the terms between uses.
 """
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -19,6 +19,7 @@ from torch_randnla.autograd.op_table import (
     TRANSPOSES,
 )
 from torch_randnla.autograd.weight_uses import (
+    Consumer,
     ConvolutionUse,
     ElementwiseUse,
     EmbeddingUse,
@@ -239,6 +240,22 @@ def _joined(parameter: int, found: Mapping[WeightUse, bool]) -> WeightBlock | No
     return None if blind else ElementwiseBlock(parameter, list(found))
 
 
+def _one_block(
+    parameter: int,
+    consumers: Iterable[Consumer | None],
+    use_by: Callable[[Op, int], WeightUse | None],
+) -> list[WeightBlock] | None:
+    found: dict[WeightUse, bool] = {}
+    for consumer in consumers:
+        if consumer is None or (use := use_by(consumer.op, consumer.slot)) is None:
+            return None
+        found[use] = consumer.transposed
+    if not found:
+        return []
+    block = _joined(parameter, found)
+    return [block] if block else None
+
+
 def find_blocks(
     parameter: int, port: Port, layout: ExampleLayout, ignored: Collection[Op]
 ) -> list[WeightBlock] | None:
@@ -258,10 +275,4 @@ def find_blocks(
         outputs = (Port(op, number) for number in range(len(op.shapes)))
         parts = [find_blocks(parameter, output, layout, ignored) for output in outputs]
         return None if None in parts else [block for part in parts for block in part or ()]
-    found: dict[WeightUse, bool] = {}
-    for consumer in consumers_behind_views(port, skip):
-        if consumer is None or (use := use_by(consumer.op, consumer.slot)) is None:
-            return None
-        found[use] = consumer.transposed
-    block = _joined(parameter, found) if found else None
-    return [block] if block else None if found else []
+    return _one_block(parameter, consumers_behind_views(port, skip), use_by)

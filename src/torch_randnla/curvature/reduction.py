@@ -126,6 +126,15 @@ class Reduction:
             for term, rule in zip(terms, self._rules, strict=True)
         ]
 
+    def _weight_of_mean(self, terms: Sequence[Term], batch: Any) -> float:
+        examples = example_counts(batch)[0]
+        if self._standard or (len(terms) == 1 and not divisor(terms[0], examples)):
+            return divisor(terms[0], examples)
+        if not self._rules:
+            return examples
+        ways = [rule.counts != "once" for rule in self._rules]
+        return self._counts(terms, batch)[ways.index(True) if any(ways) else 0]
+
     def weigh(self, loss: Tensor, batch: Any) -> tuple[list[Term], float]:
         """A batch's terms and its weight, which is zero if it holds nothing that counts."""
         terms = terms_of(loss)
@@ -143,12 +152,7 @@ class Reduction:
             if 0 in counts:
                 return terms, weight
         elif self._forced is None and self.averages and terms:
-            count = divisor(terms[0], int(examples)) if self._standard or len(terms) == 1 else None
-            if count is not None and (self._standard or not count):
-                weight = count
-            elif self._rules:
-                ways = [rule.counts != "once" for rule in self._rules]
-                weight = self._counts(terms, batch)[ways.index(True) if any(ways) else 0]
+            weight = self._weight_of_mean(terms, batch)
         if weight and not loss.isfinite():
             raise ValueError(
                 f"The loss is {loss.item()} on a batch. Check the data and the weights for NaN or "
