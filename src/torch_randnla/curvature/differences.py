@@ -62,6 +62,11 @@ class Differences:
             self._filler = group.gather(lent)[lender]
         self.rough, self._factor, self._slope = False, 1.0, 0.0
 
+    @property
+    def name(self) -> str:
+        """How the batches add up, as `Reduction.name`. Read it after a pass."""
+        return "sum" if self.total == 1 else "mean"
+
     def _weigh(self, loss: Tensor, examples: int) -> tuple[float, bool]:
         """A batch's weight, and whether its loss is a mean."""
         if self.reduction is not None or self._single:

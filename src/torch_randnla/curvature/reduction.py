@@ -103,6 +103,11 @@ class Reduction:
             self.averages = False
             self._count_first(objective, batches)
 
+    @property
+    def name(self) -> str:
+        """How the batches add up, for a result's ``reduction``. Read it after the pass."""
+        return "mixed" if self._totals is not None else "mean" if self.averages else "sum"
+
     def _count_first(self, objective: Objective, batches: Batches) -> None:
         """Terms that count in different ways need their totals before any is weighed."""
         totals = [0.0] * len(self._rules)
