@@ -194,6 +194,20 @@ _THIRD_ORDER: dict[Any, Callable[..., Any]] = {
 }
 
 
+def replaces(*functions: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Decorate a function that runs in place of these torch functions during a measurement.
+
+    It gets their arguments as they were passed. The torch functions that it calls are not replaced.
+    """
+
+    def register(replacement: Callable[..., Any]) -> Callable[..., Any]:
+        for table in (_SECOND_ORDER, _THIRD_ORDER):
+            table.update(dict.fromkeys(functions, replacement))
+        return replacement
+
+    return register
+
+
 class _Rewrite(TorchFunctionMode):
     def __init__(self, table: dict[Any, Callable[..., Any]]) -> None:
         super().__init__()

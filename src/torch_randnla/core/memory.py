@@ -1,15 +1,48 @@
-"""Refusing a request that cannot fit in memory, before anything is allocated."""
+"""Refusing a request that cannot fit in memory, and recognizing a failure to allocate."""
 
 import contextlib
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import torch
 
 _ALWAYS_FITS = 1 << 26  # Below this, looking up the limit costs more than allocating.
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# Only accelerators' allocators raise torch.OutOfMemoryError. The CPU's, oneDNN, cuBLAS, cuDNN and
+# Metal raise a plain RuntimeError with one of these phrases.
+_EXHAUSTED = (
+    "out of memory",
+    "can't allocate memory",
+    "cannot allocate memory",
+    "not enough memory",
+    "bad_alloc",
+    "bad allocation",
+    "_alloc_failed",
+    "_allocation_failed",
+)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether an error, or one that it was raised from, is a failure to allocate on any device."""
+    if isinstance(error, MemoryError | torch.OutOfMemoryError):
+        return True
+    if isinstance(error, RuntimeError | OSError):
+        message = str(error).lower()
+        if any(phrase in message for phrase in _EXHAUSTED):
+            return True
+    return error.__cause__ is not None and is_out_of_memory(error.__cause__)
+
+
+@contextlib.contextmanager
+def suppress_unless_out_of_memory(*kinds: type[Exception]) -> Iterator[None]:
+    """Like ``contextlib.suppress``, but a failure to allocate is raised."""
+    try:
+        yield
+    except kinds as error:
+        if is_out_of_memory(error):
+            raise
 
 
 def memory_limit(device: torch.device) -> float:

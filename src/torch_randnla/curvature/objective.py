@@ -18,6 +18,7 @@ from torch_randnla.autograd.model_state import (
 )
 from torch_randnla.autograd.nodes import leaf_of, upstream_first
 from torch_randnla.core.group import Group
+from torch_randnla.core.memory import suppress_unless_out_of_memory
 from torch_randnla.core.precision import no_autocast, working_dtype
 from torch_randnla.curvature.batches import copy_to
 from torch_randnla.curvature.parameters import select
@@ -66,6 +67,10 @@ class Objective:
     """The loss of a model as a function of its chosen parameters.
 
     A half-precision model is run on a float32 copy of its weights, unless it refuses to.
+
+    Attributes:
+        derivatives: For each operation whose second derivative PyTorch lacks, or whose backward
+            pass is not its derivative, how that was supplied.
     """
 
     def __init__(
@@ -93,6 +98,7 @@ class Objective:
                 )
         self.criterion, self.batch_loss = criterion, batch_loss
         self.eval_mode, self.third_order = eval_mode, third_order
+        self.derivatives: dict[str, str] = {}
         self.named = select(self.model, params)
         self.device = next(self.model.parameters()).device
         self._devices = {p.device for p in self.model.parameters()}
@@ -150,7 +156,7 @@ class Objective:
     def _run(self, batch: Any, seed: int, eval_mode: bool) -> Evaluation:
         if self._channels_last:
             # A model that takes a view of its feature maps refuses that layout.
-            with contextlib.suppress(RuntimeError):
+            with suppress_unless_out_of_memory(RuntimeError):
                 return self._forward(batch, seed, eval_mode)
             self._channels_last = False
         return self._forward(batch, seed, eval_mode)
@@ -172,7 +178,7 @@ class Objective:
         eval_mode = eval_mode or self.eval_mode
         if self._stand_ins and not self._tried:
             self._tried = True
-            with contextlib.suppress(RuntimeError):
+            with suppress_unless_out_of_memory(RuntimeError):
                 evaluation = self._run(batch, seed, eval_mode)
                 nodes = upstream_first(filter(None, [evaluation.loss.grad_fn]))
                 # A loss that holds on to the weights themselves would bypass their copies.

@@ -98,6 +98,11 @@ class _Curvature(LinearOperator):
         """The parameters by name, in the order of a vector's entries."""
         return dict(self._objective.named)
 
+    @property
+    def derivatives(self) -> dict[str, str]:
+        """How the products so far supplied each second derivative that PyTorch lacks."""
+        return dict(self._objective.derivatives)
+
     def split(self, vector: Tensor) -> dict[str, Tensor]:
         """A vector as one tensor for each parameter."""
         if vector.shape != self.shape[:1]:
