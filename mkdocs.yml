@@ -7,6 +7,7 @@ theme:
 nav:
   - index.md
   - curvature.md
+  - monitor.md
   - estimators.md
   - optimizers.md
   - sketches.md

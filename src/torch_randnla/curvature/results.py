@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
@@ -21,10 +22,21 @@ def module_names(parameters: Sequence[str]) -> list[str]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DiagonalEstimate(Estimate):
-    """The diagonal of a curvature matrix, as one vector and with each parameter's shape."""
+    """The diagonal of a curvature matrix, as one vector and with each parameter's shape.
+
+    Attributes:
+        per_parameter, per_parameter_stderr: Each parameter's entries and their standard errors.
+        reduction, derivatives: As in `TraceEstimate`.
+    """
 
     per_parameter: dict[str, Tensor] = field(kw_only=True)
     per_parameter_stderr: dict[str, Tensor] = field(kw_only=True)
+    reduction: str = field(default="", kw_only=True)
+    derivatives: dict[str, str] = field(default_factory=dict, kw_only=True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle of an earlier release lacks the newer fields.
+        vars(self).update({"derivatives": {}} | state)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +56,12 @@ class TraceEstimate(Estimate):
             is "differences".
         sizes: Each parameter's number of entries.
         top_eigenvalue: The Hessian's largest eigenvalue, if a `TraceMonitor` was asked for it.
+        slow_paths: For each parameter on the "per_batch" path, the operation that kept it there.
+        reduction: How the batches' losses were added up.
+        derivatives: The operations whose second derivative had to be supplied, and how it was.
+        gauss_newton: The Gauss-Newton part of the total, if the Hessian was split into that part
+            and the rest.
+        examples: The number of examples that were read; zero if it is not known.
     """
 
     per_parameter: dict[str, Tensor] = field(kw_only=True)
@@ -54,6 +72,15 @@ class TraceEstimate(Estimate):
     paths: dict[str, str] = field(kw_only=True)
     sizes: dict[str, int] = field(kw_only=True)
     top_eigenvalue: Tensor | None = field(default=None, kw_only=True)
+    slow_paths: dict[str, str] = field(default_factory=dict, kw_only=True)
+    reduction: str = field(default="", kw_only=True)
+    derivatives: dict[str, str] = field(default_factory=dict, kw_only=True)
+    gauss_newton: Estimate | None = field(default=None, kw_only=True)
+    examples: int = field(default=0, kw_only=True)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle of an earlier release lacks the newer fields.
+        vars(self).update({"slow_paths": {}, "derivatives": {}} | state)
 
     def _members(self, depth: int | None) -> dict[str, list[str]]:
         if depth is not None:

@@ -31,6 +31,8 @@ def _stored(estimate: TraceEstimate) -> dict[str, Any]:
         return x.item() if isinstance(x, Tensor) else x
 
     entry = {f.name: plain(getattr(estimate, f.name)) for f in dataclasses.fields(estimate)}
+    for name in ("slow_paths", "reduction", "derivatives", "gauss_newton", "examples"):
+        del entry[name]  # Format 1 has no place for these.
     return entry | {"double": estimate.value.dtype == torch.float64}
 
 
