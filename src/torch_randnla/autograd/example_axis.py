@@ -44,6 +44,11 @@ class ExampleAxis:
         x = self.split(x)
         return x.sum(tuple(range(1, x.ndim)))
 
+    def spread(self, values: Tensor, shape: Sequence[int]) -> Tensor:
+        """Each example's number at its entries, to broadcast against a tensor of this shape."""
+        along = values[:, None].expand(shape[self.axis] // (self.count * self.run), -1, self.run)
+        return along.reshape(-1, *[1] * (len(shape) - self.axis - 1))
+
 
 def locate(shape: Shape, stride: int, count: int) -> ExampleAxis | None:
     """The one axis along which the example changes, if there is one."""
