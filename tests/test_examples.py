@@ -10,7 +10,8 @@ from pathlib import Path
 import pytest
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
-NAMES = sorted({path.stem for path in EXAMPLES.glob("*.py")} - {"real_data", "data_parallel"})
+NOT_RUN_HERE = {"real_data", "byte_gpt", "data_parallel"}
+NAMES = sorted({path.stem for path in EXAMPLES.glob("*.py")} - NOT_RUN_HERE)
 
 
 def assert_reports_numbers(output):
