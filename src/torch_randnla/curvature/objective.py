@@ -1,9 +1,7 @@
 """A model with its loss: one forward pass at a time, on a graph that differentiates twice."""
 
 import contextlib
-import inspect
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -21,46 +19,11 @@ from torch_randnla.core.group import Group
 from torch_randnla.core.memory import suppress_unless_out_of_memory
 from torch_randnla.core.precision import no_autocast, working_dtype
 from torch_randnla.curvature.batches import copy_to
+from torch_randnla.curvature.model_call import BatchLoss, Criterion, Evaluation, loss_of_batch
 from torch_randnla.curvature.parameters import select
 from torch_randnla.curvature.shards import mesh_group, reshard
 
-Criterion = Callable[[Any, Any], Tensor]
-BatchLoss = Callable[[Any, Any], Any]
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """One batch's loss. ``outputs`` and ``target`` are there if a criterion took them."""
-
-    loss: Tensor
-    outputs: Any = None
-    target: Any = None
-
-
-def _accepted(model: nn.Module, batch: Mapping[str, Any]) -> dict[str, Any]:
-    """The batch without the ids, texts and other non-tensors that ``forward`` has no name for."""
-    try:
-        names = inspect.signature(model.forward).parameters
-    except ValueError:
-        return dict(batch)
-    return {key: x for key, x in batch.items() if key in names or isinstance(x, Tensor)}
-
-
-def _scalar(result: Any) -> Tensor:
-    loss = result.get("loss") if isinstance(result, Mapping) else getattr(result, "loss", result)
-    if isinstance(loss, tuple) and loss:
-        loss = loss[0]
-    if not isinstance(loss, Tensor):
-        raise TypeError(
-            f"Expected a loss or an object with .loss, but got {type(result).__name__} without "
-            "one. Put the labels in the batch, or pass criterion= or batch_loss=."
-        )
-    if loss.numel() != 1 or not loss.is_floating_point():
-        raise ValueError(
-            f"The loss must be one real number, but has shape {tuple(loss.shape)} and dtype "
-            f'{loss.dtype}. Use reduction="mean" or "sum".'
-        )
-    return loss
+__all__ = ["BatchLoss", "Criterion", "Evaluation", "Objective"]
 
 
 class Objective:
@@ -135,24 +98,6 @@ class Objective:
         ):
             yield
 
-    def _loss(self, batch: Any) -> Evaluation:
-        if self.batch_loss is not None:
-            return Evaluation(_scalar(self.batch_loss(self.model, batch)))
-        if self.criterion is None:
-            if not isinstance(batch, Mapping):
-                raise TypeError(
-                    f"With no criterion a batch must be a dict, but got {type(batch).__name__}. "
-                    "Pass criterion= for (inputs, target) batches, or batch_loss=."
-                )
-            return Evaluation(_scalar(self.model(**_accepted(self.model, batch))))
-        if not isinstance(batch, tuple | list) or len(batch) < 2:
-            raise TypeError(
-                f"With a criterion a batch must be (*inputs, target), but got a "
-                f"{type(batch).__name__} that is not. Pass batch_loss= for other batches."
-            )
-        outputs = self.model(*batch[:-1])
-        return Evaluation(_scalar(self.criterion(outputs, batch[-1])), outputs, batch[-1])
-
     def _run(self, batch: Any, seed: int, eval_mode: bool) -> Evaluation:
         if self._channels_last:
             # A model that takes a view of its feature maps refuses that layout.
@@ -171,7 +116,7 @@ class Objective:
             preserve_module_state(self.model, eval_mode, self._stand_ins),
             contextlib.nullcontext() if self.sharded else rewrites,
         ):
-            return self._loss(batch)
+            return loss_of_batch(self.model, batch, self.criterion, self.batch_loss)
 
     def evaluate(self, batch: Any, seed: int, eval_mode: bool = False) -> Evaluation:
         """The loss of a batch. ``seed`` fixes dropout and any other draw of the model's."""
