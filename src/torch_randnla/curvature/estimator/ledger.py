@@ -141,6 +141,9 @@ class TraceSums:
     error: float
     data_variance: float | None
     probes: float
+    examples: int
+    #: The total's Gauss-Newton part and its variance, if that was probed apart.
+    gauss_newton: Tensor | None
 
     def allowed(self, rtol: float, atol: float) -> float:
         """The variance of the total that these tolerances allow."""
@@ -148,13 +151,17 @@ class TraceSums:
 
     def blend(self, other: "TraceSums", share: float) -> "TraceSums":
         """The weighted mean with an independent estimate of the same."""
-        keep = 1 - share
+        keep, part = 1 - share, None
+        if self.gauss_newton is not None and other.gauss_newton is not None:
+            part = HOST.new_tensor([keep, keep**2]) * self.gauss_newton
+            part += HOST.new_tensor([share, share**2]) * other.gauss_newton
         return replace(
             self,
             value=keep * self.value + share * other.value,
             variance=keep**2 * self.variance + share**2 * other.variance,
             error=keep**4 * self.error + share**4 * other.error,
             probes=self.probes + other.probes,
+            gauss_newton=part,
         )
 
 
@@ -164,8 +171,8 @@ class Ledger:
     def __init__(self, columns: int) -> None:
         self.value = HOST.new_zeros(columns)
         self.noise: dict[tuple[str, bool], Noise] = {}
-        self.weight = self.deviations = 0.0
-        self.batches = self.draws = 0
+        self.weight = self.deviations = self.gauss_newton = 0.0
+        self.batches = self.draws = self.examples = 0
         self.capped = False
         self.paths: dict[int, bool] = {}
         # Over the units of data with trace y and size m: the sums of 1, y and m times each other.
@@ -187,6 +194,8 @@ class Ledger:
         for name, tally in tallies.items():
             means = weight * tally.means()
             self.value = self.value + means.sum(0)
+            if name == "gauss_newton":
+                self.gauss_newton += float(means[:, -1].detach().sum())
             traces += means[:, -1].detach().sum_to_size(units)
             pooled = self.pooled(name, tally) + tally.noise().scaled(weight)
             self.noise[name, len(tally.counts) > 1] = pooled
@@ -202,7 +211,15 @@ class Ledger:
         """The totals of all ranks."""
         whole = Ledger(len(ledgers[0].value))
         for ledger in ledgers:
-            for name in ("value", "weight", "batches", "draws", "moments"):
+            for name in (
+                "value",
+                "weight",
+                "batches",
+                "draws",
+                "moments",
+                "examples",
+                "gauss_newton",
+            ):
                 setattr(whole, name, getattr(whole, name) + getattr(ledger, name))
             for key, noise in ledger.noise.items():
                 whole.noise[key] = whole.noise.get(key, Noise()) + noise
@@ -217,10 +234,14 @@ class Ledger:
         if units > 1:
             scatter = (yy - 2 * ym * y / m + mm * (y / m) ** 2) * units / (units - 1)
             data_variance = max(scatter - _last(variance), 0.0) * scale**2
+        noises = [n.total() for (name, _), n in self.noise.items() if name == "gauss_newton"]
+        part = HOST.new_tensor([self.gauss_newton * scale, sum(noises) * scale**2])
         return TraceSums(
             self.value * scale,
             variance * scale**2,
             sum(noise.error() for noise in self.noise.values()) * scale**4,
             data_variance,
             self.draws / self.batches,
+            self.examples,
+            part if noises else None,
         )

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.convergence import warn_unconverged
+from torch_randnla.core.estimate import Estimate
 from torch_randnla.curvature.estimator.ledger import HOST, TraceSums
 from torch_randnla.curvature.objective import Objective
 from torch_randnla.curvature.results import TraceEstimate, module_names, owners
@@ -24,12 +25,16 @@ def column_groups(names: tuple[str, ...]) -> Tensor:
 
 
 def report(
-    objective: Objective, summary: TraceSums, paths: dict[str, str], converged: bool
+    objective: Objective, summary: TraceSums, paths: dict[str, str], converged: bool, reduction: str
 ) -> TraceEstimate:
     named = objective.named
     like = torch.empty((), dtype=objective.dtype, device=objective.device)
     values, errors = (x.to(like).unbind() for x in (summary.value, summary.variance.sqrt()))
     modules, data_variance = module_names(list(named)), summary.data_variance
+    part = None
+    if summary.gauss_newton is not None:
+        value, variance = summary.gauss_newton.to(like)
+        part = Estimate(value, variance.sqrt(), math.ceil(summary.probes))
     return TraceEstimate(
         values[-1],
         errors[-1],
@@ -43,6 +48,10 @@ def report(
         data_stderr=None if data_variance is None else like.new_tensor(data_variance**0.5),
         paths=paths,
         sizes={name: p.numel() for name, p in named.items()},
+        reduction=reduction,
+        derivatives=dict(objective.derivatives),
+        gauss_newton=part,
+        examples=summary.examples,
     )
 
 

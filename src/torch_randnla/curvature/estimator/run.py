@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -19,17 +19,24 @@ from torch_randnla.curvature.estimator.sharded import ShardedTraceRun
 from torch_randnla.curvature.objective import Objective
 from torch_randnla.curvature.passes import Build, DataLoss
 from torch_randnla.curvature.results import TraceEstimate
+from torch_randnla.curvature.split import HessianSplit
 
 MAX_PROBES = 20_000  # Enough for 1% where a single probe is off by more than the whole trace.
 _MAX_PASSES = 3  # A second pass knows the variance, so that a third is rare.
+
+#: Is shown each batch's graph, so that other measurements need not build their own.
+Observer = Callable[[HessianSplit], None]
 
 
 class TraceRun:
     """With ``minimal_probes`` it does the least that gives an error bar."""
 
-    def __init__(self, loss: DataLoss, minimal_probes: bool) -> None:
+    def __init__(
+        self, loss: DataLoss, seed: int, minimal_probes: bool, observe: Observer | None
+    ) -> None:
+        self.observe = observe
         self.loss, self.objective, self.minimal_probes = loss, loss.objective, minimal_probes
-        self.rng = SignPool(counter.derive_key(loss.seed, -1 - self.objective.group.rank))
+        self.rng = SignPool(counter.derive_key(seed, -1 - self.objective.group.rank))
         self.paths: dict[int, bool] = {}
 
     def _one_pass(self, budget: PassTarget | int) -> tuple[TraceSums, bool]:
@@ -39,7 +46,13 @@ class TraceRun:
         split = not (self.minimal_probes or self.objective.third_order)
 
         def visit(index: int, batch: Any, build: Build) -> float:
-            run = BatchRun(batch, lambda part: Sampler(build(part), split), groups, self.rng)
+            def sampler(part: Any) -> Sampler:
+                local = build(part)
+                if self.observe is not None and part is batch:
+                    self.observe(local)
+                return Sampler(local, split)
+
+            run = BatchRun(batch, sampler, groups, self.rng)
             if isinstance(budget, PassTarget):
                 run.refine(budget, index, ledger)
             else:
@@ -51,6 +64,7 @@ class TraceRun:
                 size = run.weight if averages else run.examples
                 ledger.record(run.tallies, run.exact, run.weight, size)
                 ledger.note_paths(run.paths)
+                ledger.examples += run.examples
             return run.weight
 
         scale, whole = self.loss.one_pass("trace", visit), ledger
@@ -89,7 +103,7 @@ class TraceRun:
     def _result(self, summary: TraceSums, converged: bool) -> TraceEstimate:
         names = {True: "per_example", False: "per_batch", None: "exact"}
         paths = {name: names[self.paths.get(k)] for k, name in enumerate(self.objective.named)}
-        return report(self.objective, summary, paths, converged)
+        return report(self.objective, summary, paths, converged, self.loss.reduction.name)
 
 
 @contextlib.contextmanager
@@ -101,12 +115,18 @@ def trace_run(
     seed: int,
     progress: bool | None,
     minimal_probes: bool = False,
+    *,
+    draw_seed: int | None = None,
+    observe: Observer | None = None,
 ) -> Iterator[TraceRun | ShardedTraceRun]:
+    """``draw_seed`` fixes the model's own draws and the data's order apart from the probes."""
+    draw_seed = seed if draw_seed is None else draw_seed
     if objective.sharded:
-        yield ShardedTraceRun(Differences(objective, data, curvature, reduction, seed), progress)
+        differences = Differences(objective, data, curvature, reduction, draw_seed)
+        yield ShardedTraceRun(differences, seed, progress)
         return
-    with objective.active(), seeded(seed):
+    with objective.active(), seeded(draw_seed):
         with objective.group.agree():
             batches = Batches(data)
-        loss = DataLoss(objective, batches, curvature, reduction, seed, progress)
-        yield TraceRun(loss, minimal_probes)
+        loss = DataLoss(objective, batches, curvature, reduction, draw_seed, progress)
+        yield TraceRun(loss, seed, minimal_probes, observe)

@@ -17,13 +17,13 @@ _FIRST_PROBES = 16  # Enough to plan the rest from their variance.
 class ShardedTraceRun:
     """Hutchinson's method, with probes of their own for each step's batches."""
 
-    def __init__(self, differences: Differences, progress: bool | None) -> None:
+    def __init__(self, differences: Differences, seed: int, progress: bool | None) -> None:
         self.differences, self.objective, self.progress = (
             differences,
             differences.objective,
             progress,
         )
-        self.rng = Stream(self.objective.group.broadcast(differences.seed))
+        self.rng = Stream(self.objective.group.broadcast(seed))
         self.groups = column_groups(tuple(self.objective.named))
         columns = self.groups.shape[1]
         self.tallies = [Tally(HOST.new_ones(1), columns) for _ in range(differences.steps)]
@@ -48,7 +48,8 @@ class ShardedTraceRun:
     def _result(self, summary: TraceSums, converged: bool) -> TraceEstimate:
         paths = dict.fromkeys(self.objective.named, "differences")
         converged = converged and not self.differences.rough
-        return report(self.objective, replace(summary, data_variance=None), paths, converged)
+        summary = replace(summary, data_variance=None)
+        return report(self.objective, summary, paths, converged, self.differences.name)
 
     def with_probes(self, probes: int) -> TraceEstimate:
         return self._result(self._more(probes), True)
