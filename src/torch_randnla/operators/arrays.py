@@ -1,6 +1,7 @@
 """NumPy arrays and SciPy sparse matrices as tensors, sharing memory where torch can."""
 
 import contextlib
+import numbers
 import sys
 import warnings
 from collections.abc import Iterator
@@ -9,6 +10,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+
+from torch_randnla.core.precision import working_dtype
+from torch_randnla.core.random import Typed
 
 
 @contextlib.contextmanager
@@ -63,3 +67,25 @@ def as_tensor(A: Any) -> Tensor | None:
     if isinstance(A, np.ndarray):
         return from_numpy(A)
     return from_scipy_sparse(A) if is_scipy_sparse(A) else None
+
+
+def is_scalar(value: Any) -> bool:
+    """Whether ``value`` is one number, perhaps inside a tensor."""
+    if isinstance(value, Tensor):
+        return value.numel() == 1
+    return isinstance(value, numbers.Number | np.generic)
+
+
+def as_vector(name: str, value: Any, size: int, like: Typed) -> Tensor:
+    """A dense vector of this size, on the device and in the precision of ``like``."""
+    vector = as_tensor(np.asarray(value) if isinstance(value, list | tuple) else value)
+    if vector is None:
+        raise TypeError(f"{name} must be a number or a vector, but got {type(value).__name__}.")
+    if vector.shape != (size,):
+        raise ValueError(
+            f"{name} must be a number or a vector of length {size}, but has shape "
+            f"{tuple(vector.shape)}."
+        )
+    dtype = working_dtype(like.dtype)
+    dtype = dtype.to_complex() if vector.is_complex() else dtype.to_real()
+    return (vector if vector.layout == torch.strided else vector.to_dense()).to(like.device, dtype)

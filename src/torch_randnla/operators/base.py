@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, overload
+from typing import TYPE_CHECKING, Any, ClassVar, cast, overload
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_randnla.core.blocks import LARGE_TEMPORARY, identity_columns
 from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import full_precision, working_dtype
-from torch_randnla.operators.arrays import from_numpy
+from torch_randnla.operators.arrays import as_vector, from_numpy, is_scalar
 
 if TYPE_CHECKING:
     import scipy.sparse.linalg
@@ -33,7 +33,7 @@ class LinearOperator:
     # Makes NumPy hand `array @ A` to __rmatmul__.
     __array_ufunc__ = None
     # `as_operator`, for the operands of sums. It builds on the subclasses, and so sets itself here.
-    _convert: ClassVar[Callable[[Any], LinearOperator]]
+    _convert: ClassVar[Callable[..., LinearOperator]]
 
     def __init__(
         self,
@@ -123,15 +123,25 @@ class LinearOperator:
     def __rsub__(self, other: Any) -> LinearOperator:
         return -self + other
 
+    def _diagonal_of(self, name: str, values: Any, size: int) -> LinearOperator:
+        return LinearOperator._convert(as_vector(name, values, size, self), diagonal=True)
+
     def __mul__(self, scalar: complex | Tensor) -> LinearOperator:
         if isinstance(scalar, np.generic):
             scalar = scalar.item()
         if isinstance(scalar, Tensor) and scalar.numel() == 1:
             return _Scaled(self, scalar.reshape(()))
+        # A column scales the rows and a row the columns, as they broadcast against a tensor.
+        (m, n), shape = self.shape, scalar.shape if isinstance(scalar, Tensor) else None
+        if isinstance(scalar, Tensor) and shape == (m, 1):
+            return self._diagonal_of("The factor", scalar[:, 0], m) @ self
+        if isinstance(scalar, Tensor) and shape in ((n,), (1, n)):
+            return self @ self._diagonal_of("The factor", scalar.reshape(n), n)
         if not isinstance(scalar, numbers.Complex):
+            found = type(scalar).__name__ if shape is None else f"shape {tuple(shape)}"
             raise TypeError(
-                f"An operator can be scaled only by a number, but got {type(scalar).__name__}. "
-                "Use @ for a matrix product."
+                f"An operator can be scaled only by a number, or by a tensor of shape ({m}, 1) or "
+                f"({n},), but got {found}. Use @ for a matrix product."
             )
         return _Scaled(self, scalar)
 
@@ -143,9 +153,18 @@ class LinearOperator:
     def __neg__(self) -> LinearOperator:
         return self * -1
 
-    def shifted(self, shift: complex | Tensor) -> LinearOperator:
-        """A + shift·I."""
-        return self + _Identity(self) * shift
+    def shifted(self, shift: complex | Tensor | np.ndarray | LinearOperator) -> LinearOperator:
+        """A + shift·I for a number, and A + diag(shift) for a vector or a diagonal operator.
+
+        The result has the precision of A, and its products are differentiable in ``shift``.
+        """
+        if isinstance(shift, LinearOperator):
+            return self + shift
+        if self.shape[0] != self.shape[1]:
+            raise ValueError(f"shifted needs a square shape, but got {self.shape}.")
+        if is_scalar(shift):
+            return self + _Identity(self) * cast("complex | Tensor", shift)
+        return self + self._diagonal_of("shift", shift, self.shape[0])
 
     def to_dense(self) -> Tensor:
         """The matrix itself, from one product per column."""

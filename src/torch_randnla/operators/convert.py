@@ -12,6 +12,7 @@ from torch_randnla.core.checks import check_int
 from torch_randnla.core.precision import working_dtype
 from torch_randnla.operators.arrays import as_tensor, from_numpy
 from torch_randnla.operators.base import LinearOperator
+from torch_randnla.operators.diagonal import DiagonalOperator
 from torch_randnla.operators.shards import is_dtensor
 from torch_randnla.operators.stored import DenseOperator, SparseOperator
 
@@ -80,6 +81,32 @@ def _from_scipy_operator(A: Any, hermitian: bool) -> LinearOperator:
     )
 
 
+def _converted(tensor: Tensor, dtype: Any, device: Any) -> Tensor:
+    if is_dtensor(tensor):
+        raise TypeError(
+            "Only the sketches, lstsq, qr, svd and rangefinder take a DTensor. "
+            "Pass A.full_tensor()."
+        )
+    if tensor.is_complex() and dtype is not None and not dtype.is_complex:
+        raise TypeError(f"dtype={dtype} would drop the imaginary part of A. Leave dtype out.")
+    return tensor.to(device=device, dtype=dtype)
+
+
+def _from_diagonal(values: Any, dtype: Any, device: Any) -> LinearOperator:
+    vector = as_tensor(values)
+    if vector is None:
+        raise TypeError(
+            f"diagonal=True needs a tensor or an array, but got {type(values).__name__}."
+        )
+    if vector.ndim != 1:
+        raise ValueError(
+            f"diagonal=True needs a vector, but A has shape {tuple(vector.shape)}. Pass "
+            "A.flatten(), or A.diagonal() for the diagonal of a matrix."
+        )
+    vector = _converted(vector, dtype, device)
+    return DiagonalOperator(vector if vector.layout == torch.strided else vector.to_dense())
+
+
 def _from_matrix(A: MatrixLike, hermitian: bool, dtype: Any, device: Any) -> LinearOperator | None:
     if isinstance(A, LinearOperator):
         if hermitian and not A.hermitian:
@@ -91,16 +118,10 @@ def _from_matrix(A: MatrixLike, hermitian: bool, dtype: Any, device: Any) -> Lin
     tensor = as_tensor(A)
     if tensor is None:
         return None
-    if is_dtensor(tensor):
-        raise TypeError(
-            "Only the sketches, lstsq, qr, svd and rangefinder take a DTensor. "
-            "Pass A.full_tensor()."
-        )
+    tensor = _converted(tensor, dtype, device)
     if tensor.ndim != 2:
-        raise ValueError(f"A must be a matrix, but has shape {tuple(tensor.shape)}.")
-    if tensor.is_complex() and dtype is not None and not dtype.is_complex:
-        raise TypeError(f"dtype={dtype} would drop the imaginary part of A. Leave dtype out.")
-    tensor = tensor.to(device=device, dtype=dtype)
+        hint = " For a diagonal matrix, pass as_operator(A, diagonal=True)." * (tensor.ndim == 1)
+        raise ValueError(f"A must be a matrix, but has shape {tuple(tensor.shape)}.{hint}")
     return (DenseOperator if tensor.layout == torch.strided else SparseOperator)(tensor, hermitian)
 
 
@@ -111,19 +132,36 @@ def as_operator(
     hermitian: bool = False,
     dtype: torch.dtype | None = None,
     device: torch.device | str | None = None,
+    *,
+    diagonal: bool = False,
 ) -> LinearOperator:
-    """Wrap a matrix, or a function that multiplies by one.
+    """Wrap a matrix, a diagonal, or a function that multiplies by a matrix.
 
     Args:
         A: A dense or sparse tensor, a NumPy array, a SciPy sparse matrix or ``LinearOperator``,
             a `LinearOperator`, or a function from an n×k block to an m×k block.
-        shape: ``(m, n)``. A function needs it.
-        adjoint: The function that multiplies by the conjugate transpose.
-        hermitian: A promise that the matrix equals its conjugate transpose.
-        dtype: What a function is called with, torch's default if left out. A stored matrix is
-            converted to it.
-        device: Likewise.
+        shape: ``(m, n)``. A function needs it. Default: the shape of the matrix.
+        adjoint: The function that multiplies by the conjugate transpose. Default: none, so that
+            only the methods which multiply by ``A`` alone can be used.
+        hermitian: A promise that the matrix equals its conjugate transpose. Default: False.
+        dtype: What a function is called with, or what a stored matrix is converted to. Default:
+            the matrix's own, and torch's default for a function.
+        device: Where a function's blocks are made, or where a stored matrix is moved. Default:
+            the matrix's own, and torch's default for a function.
+        diagonal: Whether ``A`` is a vector that stands for diag(A). The operator then also has
+            ``.diagonal()`` and ``.inverse()``. Default: False.
+
+    Returns:
+        A `LinearOperator`, whose products are differentiable in the tensors that it is made of.
+
+    Example:
+        >>> running_sum = rla.as_operator(lambda X: X.cumsum(0), shape=(3, 3))
+        >>> weights = rla.as_operator(torch.tensor([1.0, 10.0, 100.0]), diagonal=True)
+        >>> (running_sum @ weights) @ torch.ones(3)
+        tensor([  1.,  11., 111.])
     """
+    if diagonal:
+        A = _from_diagonal(A, dtype, device)
     operator = _from_matrix(A, hermitian, dtype, device)
     if operator is not None:
         if adjoint is not None:

@@ -53,6 +53,16 @@ def as_start(x0: Any, b: Tensor, A: LinearOperator) -> Tensor | None:
     return as_block(start).to(b.dtype)
 
 
+def _as_any_operator(P: Any, like: LinearOperator) -> LinearOperator:
+    """`as_operator`, which here also takes the operators of other libraries by their ``@``."""
+    ours = isinstance(P, LinearOperator) or as_tensor(P) is not None
+    if ours or hasattr(P, "rmatmat") or not hasattr(P, "__matmul__"):
+        return as_operator(P)
+    return as_operator(
+        lambda X: P @ X, tuple(P.shape), lambda Y: P.T @ Y, dtype=like.dtype, device=like.device
+    )
+
+
 def as_inverse(preconditioner: Any, A: LinearOperator) -> LinearOperator:
     """A matrix, operator or function that applies an approximate inverse, as an operator."""
     n = A.shape[1]
@@ -63,7 +73,7 @@ def as_inverse(preconditioner: Any, A: LinearOperator) -> LinearOperator:
             "preconditioner must be a matrix, an operator or a function that applies an "
             f"approximate inverse, but got {preconditioner!r}."
         )
-    P = as_operator(preconditioner)
+    P = _as_any_operator(preconditioner, A)
     if P.shape != (n, n):
         raise ValueError(f"preconditioner must have shape {(n, n)}, but has shape {P.shape}.")
     if P.dtype.is_complex and not A.dtype.is_complex:

@@ -19,6 +19,7 @@ from torch_randnla.linalg.norms import column_dots, column_norms
 from torch_randnla.lowrank.nystrom import nystrom_from_sketch
 from torch_randnla.operators.base import LinearOperator
 from torch_randnla.operators.convert import MatrixLike, as_square
+from torch_randnla.solvers.whitening import Whitening
 
 FORMAT = 1
 _FIRST_RANK = 10  # Cheap beside any solve. It doubles as needed.
@@ -220,6 +221,13 @@ class NystromPreconditioner(LinearOperator):
             return torch.addmm(rest, U, weights * C - U.mH @ rest)
 
         return apply
+
+    def at_diagonal(self, shift: Tensor) -> Callable[[Tensor], Tensor]:
+        """The product with an approximate inverse of A + diag(shift), on the same factors."""
+        shift = shift.to(self.eigenvalues)
+        noise = _noise_floor(self.eigenvalues) if self.rank else 0.0
+        floor = noise or eps(shift.dtype) * float(shift.max()) or 1.0
+        return Whitening.of_nystrom(self.U, self.eigenvalues, shift, floor).solve
 
     def _matmat(self, X: Tensor) -> Tensor:
         return self.at_shifts(self.eigenvalues.new_tensor([self.shift]))(X)

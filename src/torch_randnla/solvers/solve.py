@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_randnla.core.checks import check_choice, check_finite, check_int, check_real, is_finite
 from torch_randnla.core.convergence import warn_unconverged
+from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import eps, full_precision
 from torch_randnla.core.progress import progress_bar
 from torch_randnla.core.random import Seed, Stream
@@ -27,11 +27,14 @@ from torch_randnla.solvers.nystrom_preconditioner import (
     default_max_rank,
 )
 from torch_randnla.solvers.results import Solution
+from torch_randnla.solvers.shifts import as_shifts
+
+_BLOCKS_HELD = 8  # The right-hand sides, the iterate, and the vectors of the recurrence.
 
 
 @dataclass(frozen=True)
 class _System:
-    """A + shift·I with a shift per column, and how well to invert it."""
+    """A + shift·I, with a shift for each column or each row, and how well to invert it."""
 
     A: LinearOperator
     shifts: Tensor
@@ -106,21 +109,6 @@ class _System:
         )
 
 
-def _as_shifts(shift: Any, A: LinearOperator) -> Tensor:
-    real = A.dtype.to_real()
-    if isinstance(shift, np.ndarray):
-        shift = torch.tensor(shift)
-    elif isinstance(shift, list | tuple) and shift:
-        shift = torch.stack([_as_shifts(s, A) for s in shift])
-    if not isinstance(shift, Tensor):
-        return torch.tensor(check_real("shift", shift), dtype=real, device=A.device)
-    if shift.ndim > 1 or shift.numel() == 0 or shift.is_complex():
-        raise ValueError(f"shift must be a real number or a list of them, but got {shift!r}.")
-    for extreme in shift.detach().aminmax():
-        check_real("shift", extreme)
-    return shift.to(A.device, real)
-
-
 @torch.no_grad()
 def _check_hermitian(A: LinearOperator) -> None:
     """Compare u*Av with (Au)*v. Conjugate gradients and the gradient both rely on it."""
@@ -136,7 +124,7 @@ def _check_hermitian(A: LinearOperator) -> None:
 
 
 def _nystrom(
-    A: LinearOperator, shifts: Tensor, rtol: float, seed: Seed, progress: bool | None
+    A: LinearOperator, shifts: Tensor, width: int, rtol: float, seed: Seed, progress: bool | None
 ) -> NystromPreconditioner | None:
     """A preconditioner that is no larger than the iterations it saves."""
     n = A.shape[0]
@@ -145,24 +133,32 @@ def _nystrom(
         # Applying it should not cost many times as much as a product.
         cap = min(cap, max(8 * A.tensor.values().numel() // n, 20))
     # Conjugate gradients takes up to this many products for each unit of √condition.
-    products = len(shifts) * math.log(2 / max(rtol, eps(A.dtype))) / 2
+    products = width * math.log(2 / max(rtol, eps(A.dtype))) / 2
 
     def condition(rank: int) -> float:
         return max(30.0, (3 * rank / products) ** 2)
 
     U, values = adaptive_nystrom(A, float(shifts.min()), condition, cap, Stream(seed), progress)
-    if values[0] + shifts.min() <= 2 * (values[-1] + shifts.min()):
+    if len(shifts) == 1 and values[0] + shifts.min() <= 2 * (values[-1] + shifts.min()):
         return None
     return NystromPreconditioner.from_factors(U, values)
+
+
+def _as_map(preconditioner: LinearOperator | None, shifts: Tensor) -> BlockMap | None:
+    if isinstance(preconditioner, NystromPreconditioner):
+        if len(shifts) > 1:
+            return preconditioner.at_diagonal(shifts[:, 0])
+        return preconditioner.at_shifts(shifts[0])
+    return None if preconditioner is None else lambda V: (preconditioner @ V).detach().to(V.dtype)
 
 
 @full_precision
 def solve(
     A: MatrixLike,
     b: Any,
-    shift: float | Sequence[float] | Tensor = 0.0,
+    shift: float | Sequence[float] | Tensor | LinearOperator = 0.0,
     rtol: float | None = None,
-    preconditioner: str | MatrixLike | Callable[[Tensor], Tensor] | None = "nystrom",
+    preconditioner: Literal["nystrom"] | MatrixLike | Callable[[Tensor], Tensor] | None = "nystrom",
     *,
     x0: Any = None,
     max_iterations: int | None = None,
@@ -179,23 +175,34 @@ def solve(
     Args:
         A: An n×n matrix or operator. Its dtype sets the precision.
         b: A vector of length n, or an n×k block.
-        shift: A nonnegative number. With a list or a 1-D tensor of s numbers, the solution and
-            the residual get a leading axis of length s.
-        rtol: The aim for ‖b - (A + shift·I)x‖/‖b‖, for each column. By default 4e-11 in double
+        shift: A nonnegative number, or ``as_operator(d, diagonal=True)`` to solve with
+            A + diag(d). A list or a 1-D tensor of s numbers asks for s systems, and the solution
+            and the residual then get a leading axis of length s. Default: 0.
+        rtol: The aim for ‖b - (A + shift·I)x‖/‖b‖, for each column. Default: 4e-11 in double
             and 2e-5 in single precision; where rounding then stops all progress, 1e-7 and 3e-3
             still count as converged.
-        preconditioner: "nystrom" builds one of adaptive rank. A `NystromPreconditioner` is
-            reused, at this call's shifts. Any other matrix, operator or function of a block
-            applies a positive definite approximate inverse. None is plain conjugate gradients.
-        x0: A first iterate, shaped like b.
-        max_iterations: The most iterations; by default 10n, but between 100 and 10,000.
-        seed: The seed of the preconditioner.
-        progress: Whether to show a progress bar.
+        preconditioner: ``"nystrom"``, the default, builds one of adaptive rank. A
+            `NystromPreconditioner` is reused, at this call's shifts. Any other matrix, operator
+            or function of a block applies a positive definite approximate inverse of the shifted
+            matrix. None is plain conjugate gradients.
+        x0: A first iterate, shaped like b. Default: zero.
+        max_iterations: The most iterations. Default: 10n, but between 100 and 10,000.
+        seed: The seed of the preconditioner. Default: drawn from torch's global generator.
+        progress: Whether to show a progress bar. Default: on a terminal, after two seconds.
+
+    Returns:
+        A `Solution`, with ``.solution``, ``.residual``, ``.iterations`` and ``.converged``.
+
+    Example:
+        >>> A, b = torch.ones(3, 3), torch.tensor([4.0, 5.0, 6.0])
+        >>> prior = rla.as_operator(torch.tensor([1.0, 2.0, 3.0]), diagonal=True)
+        >>> rla.solve(A, b, prior, seed=0).solution.round(decimals=3)
+        tensor([1., 1., 1.])
     """
     operator = as_square(A, "solve")
     n = operator.shape[0]
     b = as_vectors("b", b, n, operator)
-    shift, start = _as_shifts(shift, operator), as_start(x0, b, operator)
+    shift, start = as_shifts(shift, operator), as_start(x0, b, operator)
     aim = eps(b.dtype) ** (2 / 3) if rtol is None else check_real("rtol", rtol, 0, 1)
     if max_iterations is None:
         max_iterations = min(max(10 * n, 100), 10_000)
@@ -205,8 +212,10 @@ def solve(
     elif preconditioner is not None:
         preconditioner = as_inverse(preconditioner, operator)
 
-    count, width = shift.numel(), as_block(b).shape[1]
-    B, shifts = as_block(b).repeat(1, count), shift.reshape(-1).repeat_interleave(width)
+    count, width = math.prod(shift.axis), as_block(b).shape[1]
+    remedy = "Solve for fewer right-hand sides or shifts at a time."
+    check_fits("solve", (_BLOCKS_HELD, n, count * width), b.dtype, b.device, remedy)
+    B, shifts = as_block(b).repeat(1, count), shift.for_block(width)
     if start is not None:
         start = start.repeat(1, count)
     if B.numel() and not operator.hermitian:
@@ -214,12 +223,8 @@ def solve(
     if not B.numel():
         preconditioner = None
     elif isinstance(preconditioner, str):
-        preconditioner = _nystrom(operator, shifts.detach(), aim, seed, progress)
-    if isinstance(preconditioner, NystromPreconditioner):
-        preconditioner = preconditioner.at_shifts(shifts.detach())
-    elif preconditioner is not None:
-        inverse = preconditioner
-        preconditioner = lambda V: (inverse @ V).to(V.dtype)  # noqa: E731
+        preconditioner = _nystrom(operator, shifts.detach(), B.shape[1], aim, seed, progress)
+    preconditioner = _as_map(preconditioner, shifts.detach())
 
     accepted = 10 * eps(b.dtype) ** 0.5 if rtol is None else aim
     system = _System(operator, shifts, preconditioner, aim, accepted, max_iterations, progress)
@@ -227,8 +232,8 @@ def solve(
     X = result.solution
     if is_tracked(defect):
         X = X + implicit_term(defect, system.response, system.response, n)
-    X = X.reshape(n, count, width).movedim(1, 0).reshape(shift.shape + b.shape)
-    residual = result.residual.reshape(shift.shape + b.shape[1:])
+    X = X.reshape(n, count, width).movedim(1, 0).reshape(shift.axis + b.shape)
+    residual = result.residual.reshape(shift.axis + b.shape[1:])
     return Solution(X, result.iterations, result.converged, residual)
 
 
@@ -236,7 +241,7 @@ def cg(
     A: MatrixLike,
     b: Any,
     *,
-    shift: float | Sequence[float] | Tensor = 0.0,
+    shift: float | Sequence[float] | Tensor | LinearOperator = 0.0,
     rtol: float | None = None,
     preconditioner: MatrixLike | Callable[[Tensor], Tensor] | None = None,
     x0: Any = None,

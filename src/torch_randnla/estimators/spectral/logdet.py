@@ -1,5 +1,8 @@
 """The log-determinant of a positive definite matrix."""
 
+import math
+from typing import Any, Literal
+
 import torch
 from torch import Tensor
 
@@ -14,77 +17,86 @@ from torch_randnla.estimators.spectral.trace_function import is_small, make_plan
 from torch_randnla.krylov.expansion import Expansion, ScalarFunction
 from torch_randnla.krylov.gauss import DenseExpansion, LanczosExpansion
 from torch_randnla.krylov.products import CountedOperator
-from torch_randnla.linalg.gram import gram
 from torch_randnla.linalg.norms import column_dots
 from torch_randnla.lowrank.cholesky import pivoted_cholesky
 from torch_randnla.lowrank.nystrom import nystrom
 from torch_randnla.operators.base import LinearOperator
 from torch_randnla.operators.convert import MatrixLike, as_square
+from torch_randnla.operators.diagonal import diagonal_entries
 from torch_randnla.operators.entries import entries_of
+from torch_randnla.solvers.whitening import Whitening
+
+_LEVEL_PROBES = 2  # The mean eigenvalue is needed only to within a factor.
 
 
 class _Whitened(LinearOperator):
-    """W*AW, where W*(FF* + D)W = I for a diagonal D, so that it is near I if A is near FF* + D.
+    """W*AW for a `Whitening` W, so that it is near I if A is near FF* + D.
 
-    log det A = log det W*AW + ``offset`` whatever F and D are, so they need no gradient.
+    log det A = log det W*AW + ``W.logdet()`` whatever F and D are, so they need no gradient.
     """
 
-    def __init__(self, A: LinearOperator, F: Tensor, diagonal: Tensor) -> None:
+    def __init__(self, A: LinearOperator, W: Whitening) -> None:
         super().__init__(A.shape, A.dtype, A.device, hermitian=True)
-        self.A, self.scale = A, diagonal.rsqrt()[:, None]
-        # W = D^(-1/2) (I + GG*)^(-1/2) with G = D^(-1/2) F, and the root is I - G C G*.
-        self.G = F * self.scale
-        squares, V = torch.linalg.eigh(gram(self.G, self.G, exact=True))
-        roots = (1 + squares.clamp_min(0)).sqrt()
-        self.C, self.roots = (V, 1 / (roots * (1 + roots))), roots
-        self.offset = 2 * float(roots.log().sum() - self.scale.double().log().sum())
-
-    def _root(self, X: Tensor) -> Tensor:
-        V, weights = self.C
-        # In double: C is as ill conditioned as the matrix.
-        inner = V @ (weights[:, None] * (V.mH @ gram(self.G, X)))
-        return torch.addmm(X, self.G, inner.to(X.dtype), alpha=-1)
+        self.A, self.W = A, W
 
     def _matmat(self, X: Tensor) -> Tensor:
-        return self._root(self.scale * (self.A @ (self.scale * self._root(X))))
+        return self.W.adjoint(self.A @ self.W.apply(X))
 
     def control(self, diagonal: Tensor, counted: CountedOperator, probes: int) -> TraceControl:
         """From the diagonal of A: tr W*AW = tr D⁻¹A - tr X*AX, for WW* = D⁻¹ - XX*."""
-        whole = float((in_double(diagonal.detach()).real * self.scale[:, 0].double() ** 2).sum())
+        W = self.W
+        whole = float((in_double(diagonal.detach()).real * in_double(W.scale[:, 0]) ** 2).sum())
 
         def trace() -> float:
             total = whole
-            for block in (self.C[0] / self.roots).split(counted.block_width, dim=1):
-                X = self.scale * (self.G @ block.to(self.dtype))
+            for block in (W.V / W.roots).split(counted.block_width, dim=1):
+                X = W.scale * (W.G @ block.to(self.dtype))
                 total -= float(
                     column_dots(in_double(X), in_double((self.A @ X).detach())).real.sum()
                 )
                 counted.matvecs += X.shape[1]
             return total
 
-        return TraceControl(trace, self.G.shape[1], whole, probes)
+        return TraceControl(trace, W.G.shape[1], whole, probes)
 
 
-def _approximate(
-    A: LinearOperator, counted: CountedOperator, shift: float, rank: int, method: str, seed: int
-) -> tuple[Tensor, Tensor]:
-    """F and a positive diagonal D with FF* + D ≈ A + shift·I."""
+def _low_rank_whitening(
+    counted: CountedOperator, shift: Tensor, rank: int, method: str, seed: int
+) -> Whitening:
+    """For a factor F and a positive diagonal D with FF* + D ≈ A + diag(shift)."""
     if method == "cholesky":
-        result = pivoted_cholesky(A, rank, seed=seed, progress=False)
-        F, rest = result.factor, result.residual_diagonal
+        result = pivoted_cholesky(counted.A, rank, seed=seed, progress=False)
+        F, rest = result.factor.detach(), result.residual_diagonal.detach()
         largest = rest.max() + F.abs().square().sum(dim=1).max()
         # The residual vanishes on the pivots, where a tenth of its usual size stands in.
         diagonal = (rest + shift).clamp_min(rest.mean() / 10)
     else:
         values, vectors = nystrom(counted, rank, oversample=0, seed=seed)
         F, largest = vectors * (values - values[-1]).sqrt(), values[0]
-        diagonal = (values[-1] + shift).expand(len(F))
-    if not diagonal.min() > eps(A.dtype) * largest:
+        diagonal = values[-1] + shift
+    if not diagonal.min() > eps(counted.dtype) * largest:
         raise ValueError(
-            f"logdet found that A + shift·I is singular in {A.dtype}. Raise shift, or use a wider "
-            "dtype."
+            f"logdet found that A + shift·I is singular in {counted.dtype}. Raise shift, or use a "
+            "wider dtype."
         )
-    return F, diagonal
+    return Whitening(F, diagonal)
+
+
+def _diagonal_whitening(counted: CountedOperator, shift: Tensor, rng: Stream) -> Whitening | None:
+    """For diag(shift) plus the mean eigenvalue of A, which takes the shift's spread away."""
+    probes = rng.probes(len(shift), _LEVEL_PROBES, counted)
+    level = (probes.conj() * (counted @ probes)).real.mean().clamp_min(0)
+    diagonal = shift + level
+    return Whitening(probes[:, :0], diagonal) if diagonal.min() > 0 else None
+
+
+def _shifted(A: LinearOperator, shift: Any) -> tuple[LinearOperator, Tensor, bool]:
+    """A + diag(shift), the detached shift of each row, and whether it was given for each row."""
+    if (diagonal := diagonal_entries("shift", shift, A)) is not None:
+        return A.shifted(diagonal), diagonal.detach(), True
+    amount = check_real("shift", shift, -math.inf)
+    each = torch.full((1,), amount, dtype=A.dtype.to_real(), device=A.device).expand(A.shape[0])
+    return A.shifted(shift) if isinstance(shift, Tensor) or amount else A, each, False
 
 
 @full_precision
@@ -94,9 +106,9 @@ def logdet(
     steps: int | None = None,
     seed: Seed = None,
     *,
-    shift: float | Tensor = 0.0,
+    shift: float | Tensor | LinearOperator = 0.0,
     rank: int = 0,
-    preconditioner: str = "auto",
+    preconditioner: Literal["auto", "cholesky", "nystrom"] = "auto",
     rtol: float | None = None,
     atol: float | None = None,
     confidence: float | None = None,
@@ -110,8 +122,9 @@ def logdet(
         probes: The number of probes, as in `trace_function`.
         steps: The products per probe; by default enough to make the bias negligible.
         seed: The seed of the probes and the preconditioner.
-        shift: A number or a tensor, such as a Gaussian process's noise variance. The
-            preconditioner is better when this is passed here than when it is added to ``A``.
+        shift: A number, such as a Gaussian process's noise variance; or a vector or a diagonal
+            operator, such as a prior's precisions, for A + diag(shift). The estimate is better
+            when this is passed here than when it is added to ``A``. Default: 0.
         rank: The rank of a preconditioner, whose determinant is known, so that only the rest is
             estimated. On a kernel matrix a few hundred cut both the steps and the variance.
             Where the diagonal can be read, ``rank`` more products give the preconditioned
@@ -128,26 +141,27 @@ def logdet(
         An `Estimate`, differentiable once in ``shift`` and the tensors that define ``A``.
     """
     matrix = as_square(A, "logdet")
-    amount, n = check_real("shift", shift, -float("inf")), matrix.shape[0]
+    n, (shifted, added, by_row) = matrix.shape[0], _shifted(matrix, shift)
     check_choice("preconditioner", preconditioner, ("auto", "cholesky", "nystrom"))
     entries = entries_of(matrix) if rank else None
     if preconditioner == "auto":
         preconditioner = "nystrom" if entries is None else "cholesky"
-    if (rank := min(check_int("rank", rank, 0), n)) and amount < 0:
-        raise ValueError(f"rank needs a shift of at least 0, but got {amount:g}. Leave rank out.")
     plan = make_plan(probes, steps, max_steps, Tolerance.parse(rtol, atol, confidence))
     rng, counted = Stream(seed), CountedOperator(matrix, "logdet")
     counted.require_hermitian()
-    shifted = matrix.shifted(shift) if isinstance(shift, Tensor) or amount else matrix
-    small, offset, control = is_small(counted, probes, steps), 0.0, None
+    if (rank := min(check_int("rank", rank, 0), n)) and (least := float(added.min())) < 0:
+        raise ValueError(f"rank needs a shift of at least 0, but got {least:g}. Leave rank out.")
+    small, W = is_small(counted, probes, steps), None
     if rank and not small:
-        F, D = _approximate(matrix, counted, amount, rank, preconditioner, rng.next_seed())
-        shifted = whitened = _Whitened(shifted, F, D)
-        offset = whitened.offset
-    operator = CountedOperator(shifted, "logdet")
+        W = _low_rank_whitening(counted, added, rank, preconditioner, rng.next_seed())
+    elif by_row and n:
+        W = _diagonal_whitening(counted, added, rng)
+    whitened = None if W is None else _Whitened(shifted, W)
+    operator = CountedOperator(whitened or shifted, "logdet")
     operator.matvecs = counted.matvecs
-    if isinstance(shifted, _Whitened) and entries is not None:
-        control = shifted.control(in_double(entries.diagonal()) + amount, operator, plan.probes)
+    offset, control = 0.0 if W is None else W.logdet(), None
+    if whitened is not None and entries is not None and not small:
+        control = whitened.control(in_double(entries.diagonal()) + added, operator, plan.probes)
 
     def lanczos(count: int) -> Expansion:
         return LanczosExpansion(operator, rng.probes(n, count, operator))
