@@ -4,6 +4,8 @@ Nothing else in the package but `autograd` may use a private name of torch. `mak
 """
 
 import contextlib
+import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +43,57 @@ def l2_cache_bytes() -> int | None:
         size = Path("/sys/devices/system/cpu/cpu0/cache/index2/size").read_text()
         return int(size.strip().removesuffix("K")) << 10
     return None
+
+
+# From torch 2.9 on, each backend and operation has a switch of its own. The two older switches
+# remain, and reading one of them raises unless it agrees with the new ones.
+_HAS_FP32_SWITCHES = hasattr(_C, "_get_fp32_precision_getter")
+_MATMUL_SWITCHES = (("cuda", "matmul"), ("mkldnn", "matmul"), ("mkldnn", "conv"), ("mkldnn", "rnn"))
+_CUDNN_SWITCHES = (("cuda", "conv"), ("cuda", "rnn"))
+_Switches = tuple[tuple[str, str], ...]
+
+
+def disable_tf32() -> list[Callable[[], None]]:
+    """Make float32 products exact, and return the calls that undo it when made last to first."""
+    undo: list[Callable[[], None]] = []
+    old_matmul = torch.get_float32_matmul_precision, torch.set_float32_matmul_precision
+    if _rounds(_MATMUL_SWITCHES, old_matmul[0], "highest"):
+        undo += _make_exact(_MATMUL_SWITCHES, *old_matmul, "highest")
+    # cuDNN rounds by default, which matters only where an accelerator is in use.
+    if torch.cuda.is_initialized() or _C._get_privateuse1_backend_name() != "privateuseone":
+        old_cudnn = _C._get_cudnn_allow_tf32, _C._set_cudnn_allow_tf32
+        if _rounds(_CUDNN_SWITCHES, old_cudnn[0], False):
+            undo += _make_exact(_CUDNN_SWITCHES, *old_cudnn, False)
+    return undo
+
+
+def _rounds(switches: _Switches, read_old: Callable[[], Any], exact: Any) -> bool:
+    if not _HAS_FP32_SWITCHES:
+        return bool(read_old() != exact)
+    return any(_C._get_fp32_precision_getter(*name) in ("tf32", "bf16") for name in switches)
+
+
+def _make_exact(
+    switches: _Switches, read_old: Callable[[], Any], write_old: Callable[[Any], None], exact: Any
+) -> list[Callable[[], None]]:
+    undo: list[Callable[[], None]] = []
+    switches = switches if _HAS_FP32_SWITCHES else ()
+    for name in switches:
+        value = _C._get_fp32_precision_getter(*name)
+        _C._set_fp32_precision_setter(*name, "none")
+        # A switch that followed a more general one must follow it again.
+        own = "none" if _C._get_fp32_precision_getter(*name) == value else value
+        undo.append(functools.partial(_C._set_fp32_precision_setter, *name, own))
+        _C._set_fp32_precision_setter(*name, "ieee")
+    try:
+        old = read_old()
+    except RuntimeError:
+        old = True  # Only cuDNN's raises here, and it does so because it is still on.
+    undo.append(functools.partial(write_old, old))
+    write_old(exact)
+    for name in switches:
+        _C._set_fp32_precision_setter(*name, "ieee")
+    return undo
 
 
 def version_of(x: Tensor) -> int:

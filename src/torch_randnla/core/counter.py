@@ -13,6 +13,9 @@ import math
 import torch
 from torch import Tensor
 
+from torch_randnla.core.blocks import block_step
+from torch_randnla.core.precision import double_device, has_float64
+
 GAMMA = 0x9E3779B97F4A7C15
 MULTIPLIERS = (0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
 SHIFTS = (30, 27, 31)
@@ -67,8 +70,12 @@ def signs(key: int, start: int, stop: int, dtype: torch.dtype, device: torch.dev
 
 
 def uniforms(key: int, start: int, stop: int, device: torch.device) -> Tensor:
-    """Entries ``start:stop`` of the float64 sequence in [0, 1): the top 53 bits of each word."""
-    return shift_right(_word_range(key, start, stop, device), 11).double().mul_(2.0**-53)
+    """Entries ``start:stop`` of the float64 sequence in [0, 1): the top 53 bits of each word.
+
+    They are on the host if ``device`` has no float64.
+    """
+    z = _word_range(key, start, stop, double_device(device))
+    return shift_right(z, 11).double().mul_(2.0**-53)
 
 
 def normal_pairs(z: Tensor) -> Tensor:
@@ -81,12 +88,25 @@ def normal_pairs(z: Tensor) -> Tensor:
     return torch.stack((angle.cos().mul_(radius), angle.sin_().mul_(radius)), dim=-1)
 
 
+def single_normal_pairs(z: Tensor) -> Tensor:
+    """`normal_pairs` to within float32's rounding, for a device without float64."""
+    high = shift_right(z, 32)
+    # Near 1 a float32 cannot hold the uniform number, but it can hold its distance from 1.
+    uniform = high.float().add_(0.5).mul_(2.0**-32)
+    distance = (0xFFFFFFFF - high).float().add_(0.5).mul_(2.0**-32)
+    radius = torch.where(high < 2**31, uniform.log_(), distance.neg_().log1p_()).mul_(-2).sqrt_()
+    # Angles between -π and π are rounded half as much as those up to 2π.
+    angle = (((z & 0xFFFFFFFF) ^ 2**31) - 2**31).float().mul_(2 * math.pi * 2.0**-32)
+    return torch.stack((angle.cos().mul_(radius), angle.sin_().mul_(radius)), dim=-1)
+
+
 def normals(key: int, start: int, stop: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Entries ``start:stop`` of the normal sequence: word ``i`` gives entries 2i and 2i + 1."""
     first, last = start // 2, -(-stop // 2)
     out = torch.empty(last - first, 2, dtype=dtype, device=device)
-    step = _CPU_CHUNK if device.type == "cpu" else 256 * _CPU_CHUNK
+    step = block_step(last - first, _CPU_CHUNK, 1, device)
+    pairs = normal_pairs if has_float64(device) else single_normal_pairs
     for begin in range(first, last, step):
         end = min(begin + step, last)
-        out[begin - first : end - first] = normal_pairs(_word_range(key, begin, end, device))
+        out[begin - first : end - first] = pairs(_word_range(key, begin, end, device))
     return out.view(-1)[start - 2 * first : stop - 2 * first]

@@ -3,27 +3,19 @@
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Protocol, TypeAlias
+from typing import TypeAlias
 
 import torch
 from torch import Tensor
 
 from torch_randnla.core import counter
 from torch_randnla.core.checks import check_choice
+from torch_randnla.core.precision import Typed as Typed
+from torch_randnla.core.precision import in_double, to_device
 
 Seed: TypeAlias = int | torch.Generator | None
 
 DISTRIBUTIONS = ("signs", "sphere", "gaussian")
-
-
-class Typed(Protocol):
-    """Anything with a dtype and a device: a tensor or an operator."""
-
-    @property
-    def dtype(self) -> torch.dtype: ...
-
-    @property
-    def device(self) -> torch.device: ...
 
 
 def resolve_seed(seed: Seed) -> int:
@@ -88,22 +80,22 @@ class Stream:
         return torch.view_as_complex(parts.mul_(0.5**0.5).view(size, 2)).view(tuple(shape))
 
     def uniform(self, shape: Sequence[int], device: torch.device) -> Tensor:
-        """Float64 numbers in [0, 1)."""
+        """Float64 numbers in [0, 1), which are on the host if ``device`` has no float64."""
         return counter.uniforms(self.next_seed(), 0, math.prod(shape), device).view(tuple(shape))
 
     def integers(self, high: int, shape: Sequence[int], device: torch.device) -> Tensor:
         """Integers in ``range(high)``."""
-        return self.uniform(shape, device).mul_(high).long()
+        return to_device(self.uniform(shape, device).mul_(high).long(), device)
 
     def permutation(self, n: int, device: torch.device) -> Tensor:
-        return self.uniform((n,), device).argsort(stable=True)
+        return to_device(self.uniform((n,), device).argsort(stable=True), device)
 
     def choice(self, weights: Tensor, count: int) -> Tensor:
         """``count`` indices, with replacement, in proportion to nonnegative ``weights``."""
-        cumulative = weights.detach().double().cumsum(0)
+        cumulative = in_double(weights.detach()).cumsum(0)
         # Points in (0, total], searched from the left, never land on a zero weight.
         points = (1 - self.uniform((count,), weights.device)) * cumulative[-1]
-        return torch.searchsorted(cumulative, points)
+        return to_device(torch.searchsorted(cumulative, points), weights.device)
 
     def probes(self, n: int, count: int, like: Typed, distribution: str = "signs") -> Tensor:
         """An n×count block of independent columns with E ww* = I.

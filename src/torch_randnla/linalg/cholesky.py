@@ -1,15 +1,15 @@
 """Cholesky factors, also of matrices that rounding has made slightly indefinite."""
 
-import math
-
 import torch
 from torch import Tensor
+
+from torch_randnla.core.precision import cast_like
 
 
 def upper_cholesky(G: Tensor) -> Tensor | None:
     """R with R* R = G from the upper triangle of G, or None unless G is positive definite."""
     L, failed = torch.linalg.cholesky_ex(G.mH)
-    return None if int(failed) or not math.isfinite(abs(L.trace().item())) else L.mH
+    return L.mH if (failed == 0) & L.diagonal().sum().isfinite() else None
 
 
 def jittered_cholesky(A: Tensor, jitter: float, most: float) -> Tensor | None:
@@ -30,10 +30,10 @@ def jittered_cholesky(A: Tensor, jitter: float, most: float) -> Tensor | None:
 
 def whiten(values: Tensor, L: Tensor) -> Tensor:
     """values · L⁻ᵀ, for a lower triangular L."""
-    return torch.linalg.solve_triangular(L.to(values.dtype).T, values, upper=True, left=False)
+    return torch.linalg.solve_triangular(cast_like(L, values).T, values, upper=True, left=False)
 
 
 def cholesky_solve(L: Tensor, B: Tensor) -> Tensor:
     """(LL')⁻¹B, without the copy of L that torch's own function makes."""
-    half = torch.linalg.solve_triangular(L, B.to(L.dtype), upper=False)
-    return torch.linalg.solve_triangular(L.T, half, upper=True).to(B.dtype)
+    half = torch.linalg.solve_triangular(L, cast_like(B, L), upper=False)
+    return cast_like(torch.linalg.solve_triangular(L.T, half, upper=True), B)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_randnla.backends.storage import large_empty
-from torch_randnla.core.precision import full_precision
+from torch_randnla.core.precision import RunningSum, cast_like, full_precision
 from torch_randnla.linalg.cholesky import upper_cholesky
 from torch_randnla.linalg.conditioning import largest_singular_value, least_singular_value
 from torch_randnla.linalg.gram import add_gram, block_rows
@@ -49,7 +49,7 @@ def _divide(Q: Tensor, R: Tensor) -> None:
 
 def _divided_gram(Q: Tensor, R: Tensor, A: Tensor | None, columns: Tensor | None) -> Tensor:
     """Set Q to A R⁻¹, or to Q R⁻¹, and sum its Gram matrix while each block is in cache."""
-    G = torch.zeros_like(R, dtype=torch.promote_types(R.dtype, torch.float64))
+    G = RunningSum(torch.zeros_like(R))
     part, step = torch.empty_like(R, memory_format=torch.contiguous_format), block_rows(Q)
     for i in range(0, len(Q), step):
         block = Q[i : i + step]
@@ -57,8 +57,8 @@ def _divided_gram(Q: Tensor, R: Tensor, A: Tensor | None, columns: Tensor | None
             block.copy_(A[i : i + step] if columns is None else A[i : i + step, columns])
         _divide(block, R)
         add_gram(part.zero_(), block)
-        G += part
-    return G
+        G.add(part)
+    return G.total()
 
 
 def preconditioned_qr(
@@ -72,7 +72,7 @@ def preconditioned_qr(
         # The rounding error of the division is relative to the length of its result.
         if C is None or not (largest := largest_singular_value(C)) < _MOST_GROWTH:
             return None
-        last = C.to(R.dtype)
+        last = cast_like(C, R)
         total = last if total is None else last @ total
         if largest <= _MOST_CONDITION * least_singular_value(C):
             for block in Q.split(block_rows(Q)):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from torch_randnla.core.blocks import SHARED_CACHE, block_length
+from torch_randnla.core.blocks import SHARED_CACHE, block_step
 from torch_randnla.core.long_sums import inner
 from torch_randnla.core.precision import in_double
 
@@ -16,18 +16,17 @@ _NARROWEST_PANEL, _WIDEST_PANEL = 128, 384
 
 def block_rows(X: Tensor) -> int:
     """How many rows to take at a time: few enough for a CPU's cache, and enough for BLAS."""
-    rows = block_length(SHARED_CACHE, X.shape[1], _LEAST_BLOCK_ROWS)
-    return rows if X.is_cpu else 32 * rows
+    return block_step(len(X), SHARED_CACHE, X.shape[1], X.device, _LEAST_BLOCK_ROWS)
 
 
 def row_chunks(X: Tensor) -> Iterator[slice]:
     """Ranges of rows that still fit in cache once they are made double."""
-    step = block_length(SHARED_CACHE // 2, X.shape[1], _LEAST_BLOCK_ROWS)
+    step = block_step(len(X), SHARED_CACHE // 2, X.shape[1], X.device, _LEAST_BLOCK_ROWS)
     return (slice(start, start + step) for start in range(0, max(len(X), 1), step))
 
 
 def gram(X: Tensor, Y: Tensor, *, exact: bool = False) -> Tensor:
-    """X* Y in double precision.
+    """X* Y in double precision, which is on the host if the device has none.
 
     With ``exact`` the entries are also multiplied in double, and cannot overflow.
     """

@@ -19,13 +19,16 @@ def column_dots(X: Tensor, Y: Tensor) -> Tensor:
 
 def column_norms(X: Tensor) -> Tensor:
     """The length of each column of a matrix, even where its square would overflow or vanish."""
-    norms = column_dots(X, X).real.sqrt()
     if X.numel() == 0:
-        return norms
-    limits, (least, most) = torch.finfo(norms.dtype), norms.aminmax()
-    if least.item() > limits.tiny**0.5 / limits.eps and most.item() < math.inf:
-        return norms
-    largest = X.abs().amax(dim=0).clamp_min(limits.tiny)
+        return column_dots(X, X).real
+    limits = torch.finfo(X.dtype)
+    # An accelerator makes the two further passes sooner than it answers whether they are needed.
+    if X.is_cpu:
+        norms = column_dots(X, X).real.sqrt()
+        least, most = norms.aminmax()
+        if least.item() > limits.tiny**0.5 / limits.eps and most.item() < math.inf:
+            return norms
+    largest = X.detach().abs().amax(dim=0).clamp_min(limits.tiny)
     scaled = X / largest
     return column_dots(scaled, scaled).real.sqrt() * largest
 

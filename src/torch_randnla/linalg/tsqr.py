@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_randnla.compat import is_followed
+from torch_randnla.core.blocks import MOST_KEPT
 from torch_randnla.core.long_sums import is_long
-from torch_randnla.core.precision import in_double
+from torch_randnla.core.precision import cast_like, has_float64, in_double
 from torch_randnla.operators.shards import RowRange
 
 _BLOCK_ROWS = 1024  # Sums of this length keep nearly all their digits in any BLAS.
@@ -19,10 +20,19 @@ class TSQR:
     Blocks of rows are factored first, and then their triangles (Demmel, Grigori, Hoemmen and
     Langou, 2012). With some BLAS libraries, the error of one factorization grows in proportion to
     the rows, which hides a loss of rank.
+
+    A GPU would factor the blocks one at a time. It takes all rows at once, in float64 if they are
+    many and the copy is affordable. A device without float64 leaves the work to the host.
     """
 
     def __init__(self, M: Tensor) -> None:
-        self.n, height = M.shape[1], max(_BLOCK_ROWS, 4 * M.shape[1])
+        self._like = M.new_empty(0)
+        if not has_float64(M.device):
+            M = M.cpu()
+        elif not M.is_cpu and is_long(M) and M.numel() <= MOST_KEPT:
+            M = in_double(M)
+        self.n = M.shape[1]
+        height = max(_BLOCK_ROWS, 4 * self.n if M.is_cpu else len(M))
         #: The most rows that are factored at once.
         self.height = min(len(M), 2 * height)
         self._blocks = len(M) // height, height
@@ -30,13 +40,13 @@ class TSQR:
         if len(M) < 2 * height:
             self._reflectors = torch.geqrf(M)
             # Transposed twice, which keeps the column-major layout that LAPACK wants.
-            self.R: Tensor = self._reflectors[0][: self.n].T.tril().T
+            self.R: Tensor = cast_like(self._reflectors[0][: self.n].T.tril().T, self._like)
             return
         blocks, rest = self._split(M)
         self._reflectors = torch.geqrf(blocks)
         triangles = self._reflectors[0][:, : self.n].triu()
         self._next = TSQR(torch.cat((triangles.flatten(0, 1), rest)))
-        self.R = self._next.R
+        self.R = cast_like(self._next.R, self._like)
 
     def _split(self, Y: Tensor) -> tuple[Tensor, Tensor]:
         rows = math.prod(self._blocks)
@@ -45,36 +55,42 @@ class TSQR:
     def _reflect(self, Y: Tensor, adjoint: bool) -> Tensor:
         return torch.ormqr(self._reflectors[0], self._reflectors[1], Y, transpose=adjoint)
 
+    def _beside_reflectors(self, Y: Tensor) -> Tensor:
+        return cast_like(Y, self._reflectors[0])
+
     def columns(self) -> Tensor:
         """The first n columns of Q."""
         own = torch.linalg.householder_product(*self._reflectors)
         if self._next is None:
-            return own
+            return cast_like(own, self._like)
         top, (count, height), n = self._next.columns(), self._blocks, self.n
         Q = own.new_empty(count * height + len(top) - count * n, n)
         blocks, rest = self._split(Q)
         torch.bmm(own, top[: count * n].unflatten(0, (count, n)), out=blocks)
         rest.copy_(top[count * n :])
-        return Q
+        return cast_like(Q, self._like)
 
     def adjoint(self, Y: Tensor) -> Tensor:
         """Q* Y."""
+        Y = self._beside_reflectors(Y)
         if self._next is None:
-            return self._reflect(Y, True)
+            return cast_like(self._reflect(Y, True), self._like)
         blocks, rest = self._split(Y)
         Z = self._reflect(blocks, True)
         top = self._next.adjoint(torch.cat((Z[:, : self.n].flatten(0, 1), rest)))
-        return torch.cat((top, Z[:, self.n :].flatten(0, 1)))
+        return cast_like(torch.cat((top, Z[:, self.n :].flatten(0, 1))), self._like)
 
     def apply(self, Y: Tensor) -> Tensor:
         """Q Y."""
+        Y = self._beside_reflectors(Y)
         if self._next is None:
-            return self._reflect(Y, False)
+            return cast_like(self._reflect(Y, False), self._like)
         (count, height), n = self._blocks, self.n
         passed = len(Y) - count * (height - n)
         top, lower = self._next.apply(Y[:passed]), Y[passed:].unflatten(0, (count, height - n))
         Z = torch.cat((top[: count * n].unflatten(0, (count, n)), lower), dim=1)
-        return torch.cat((self._reflect(Z, False).flatten(0, 1), top[count * n :]))
+        product = torch.cat((self._reflect(Z, False).flatten(0, 1), top[count * n :]))
+        return cast_like(product, self._like)
 
 
 def householder_qr(X: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,7 +100,7 @@ def householder_qr(X: Tensor) -> tuple[Tensor, Tensor]:
         return Q, R
     if is_followed(X):
         Q, R = torch.linalg.qr(in_double(X))
-        return Q.to(X.dtype), R.to(X.dtype)
+        return cast_like(Q, X), cast_like(R, X)
     rotation = TSQR(X)
     return rotation.columns(), rotation.R
 

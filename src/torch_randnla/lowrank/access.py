@@ -7,11 +7,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_randnla.core.blocks import CORE_CACHE
+from torch_randnla.core.blocks import CORE_CACHE, block_step
 from torch_randnla.core.checks import check_finite
 from torch_randnla.core.long_sums import inner
 from torch_randnla.core.memory import check_fits
-from torch_randnla.core.precision import eps, in_double
+from torch_randnla.core.precision import RunningSum, eps, in_double
 from torch_randnla.core.random import Stream
 from torch_randnla.linalg.norms import column_norms, length, squares
 from torch_randnla.lowrank.budget import Budget, tail_sums
@@ -104,30 +104,29 @@ class MatrixAccess:
         """The column norms of a matrix laid out like the dense A, read in cache-sized blocks."""
         assert self.dense is not None
         (m, n), every = self.A.shape, slice(None)
-        entries = CORE_CACHE * (1 if self.device.type == "cpu" else 64)
+        entries = block_step(m * n, CORE_CACHE, 1, self.device)
         if self.dense.stride(0) >= self.dense.stride(1):
             height = max(min(m, 128), entries // max(n, 1))
             width = max(1, entries // height)
         else:
             width = max(min(n, 128), entries // max(m, 1))
             height = max(1, entries // width)
-        windows = [
-            (slice(i, i + height), slice(j, j + width) if width < n else every)
-            for i in range(0, m, height)
-            for j in range(0, n, width)
-        ]
+        bands = [slice(i, i + height) for i in range(0, max(m, 1), height)]
+        strips = [slice(j, j + width) for j in range(0, n, width)] if width < n else [every]
 
         def sums(prepare: Callable[[Tensor], Tensor]) -> Tensor:
-            total = torch.zeros(n, dtype=torch.float64, device=self.device)
-            for rows, columns in windows:
-                total[columns] += squares(prepare(block(rows, columns))).sum(0)
-            return self.sum_over_rows(total)
+            totals = []
+            for columns in strips:
+                parts = (squares(prepare(block(rows, columns))).sum(0) for rows in bands)
+                totals.append(RunningSum.of(parts))
+            return self.sum_over_rows(torch.cat(totals))
 
         total, limits = sums(lambda X: X), torch.finfo(self.dtype)
         if limits.tiny / limits.eps**2 * math.prod(self.shape) < float(total.sum()) < math.inf:
             return total.sqrt()
         # The squares overflowed or vanished, or A is not finite.
-        peaks = total.new_tensor([0, *(float(block(*window).abs().max()) for window in windows)])
+        blocks = (block(rows, columns) for rows in bands for columns in strips)
+        peaks = total.new_tensor([0, *(float(X.abs().max()) for X in blocks if X.numel())])
         scale = self.sum_over_rows(peaks.max())
         check_finite(self.name, scale)
         return sums(lambda X: in_double(X) / scale).sqrt() * scale if scale else total
@@ -139,7 +138,7 @@ class MatrixAccess:
         if (dense := self.dense) is not None:
             return self._norms_by_blocks(lambda i, j: dense[i, j].to(self.dtype))
         if isinstance(self.A, SparseOperator):
-            index, values = self.A.tensor.col_indices(), self.A.tensor.values().abs().double()
+            index, values = self.A.tensor.col_indices(), in_double(self.A.tensor.values().abs())
             check_finite(self.name, values)
             scale = length(values) or 1.0
             total = values.new_zeros(self.shape[1]).index_add_(0, index, (values / scale).square())
@@ -162,7 +161,7 @@ class MatrixAccess:
         sample = self.check(self.adjoint_times(G)).mH
         if factors is not None:
             sample = sample - self.sum_over_rows(G.mH @ factors[0]) @ factors[1]
-        return column_norms(sample).double() / _PROBES**0.5
+        return in_double(column_norms(sample)) / _PROBES**0.5
 
     @functools.cached_property
     def _probed(self) -> tuple[Tensor, Tensor]:
@@ -194,7 +193,7 @@ class MatrixAccess:
         rank that ``budget`` picks. Then it is measured: entry by entry if A is dense and
         ``precise`` is set, and otherwise on random vectors.
         """
-        gains = gains.detach().double()
+        gains = in_double(gains.detach())
         if self.norm == 0:
             return torch.zeros_like(gains)
         if self.norm is not None:

@@ -7,7 +7,7 @@ from torch_randnla.backends.storage import large_empty
 from torch_randnla.core.blocks import CORE_CACHE
 from torch_randnla.core.checks import check_choice, check_finite, check_int
 from torch_randnla.core.memory import check_fits
-from torch_randnla.core.precision import eps, full_precision
+from torch_randnla.core.precision import eps, full_precision, in_double, sum_in_double
 from torch_randnla.core.progress import progress_bar
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.linalg.norms import squares
@@ -27,7 +27,7 @@ class _Elimination:
     def __init__(self, A: EntryOperator, budget: Budget, precision: float) -> None:
         self.A, self.budget, self.precision = A, budget, precision
         self.diagonal = checked_diagonal(_CALLER, A.diagonal(), precision).to(A.dtype.to_real())
-        self.trace = float(self.diagonal.sum(dtype=torch.float64))
+        self.trace = float(sum_in_double(self.diagonal))
         self.residual = self.diagonal.clone()
         # The residual, but zero where it is no more than rounding noise.
         self.weights = self.diagonal.clone()
@@ -36,7 +36,7 @@ class _Elimination:
 
     @property
     def error(self) -> float:
-        return float(self.residual.sum(dtype=torch.float64)) / (self.trace or 1.0)
+        return float(sum_in_double(self.residual)) / (self.trace or 1.0)
 
     @property
     def noise(self) -> float:
@@ -107,8 +107,8 @@ class _Elimination:
         if len(broken):
             steps = self.residual[broken] - squares(new[:, broken]).cumsum(0)
             count = min(count - 1, int((steps >= -slack).all(dim=1).sum()))
-        if count and self.budget.met(left.sum(dtype=torch.float64) / self.trace):
-            gains = squares(new[:count]).sum(1).double().cumsum(0) / self.trace
+        if count and self.budget.met(sum_in_double(left) / self.trace):
+            gains = in_double(squares(new[:count]).sum(1)).cumsum(0) / self.trace
             if (enough := self.budget.cut(self.error - gains)) < count:
                 return enough, False
         return count, len(broken) > 0

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_randnla.backends.storage import large_empty
 from torch_randnla.core.long_sums import inner
-from torch_randnla.core.precision import eps, in_double
+from torch_randnla.core.precision import cast_like, eps, in_double
 from torch_randnla.core.random import Stream
 from torch_randnla.linalg.basis import orthogonal_part, project_out
 from torch_randnla.linalg.tsqr import householder_qr
@@ -96,7 +96,7 @@ class GrowingBasis:
             values, rotation = torch.linalg.eigh(gram)
             size = 1.0 if sweep else float(values[-1]) or 1.0
             roots = values.clamp_min(precision * size).sqrt()
-            whitening = (rotation / roots).to(X.dtype)
+            whitening = cast_like(rotation / roots, X)
             if sweep and values[0] > 0.25 and values[-1] < 4:
                 return torch.mm(whitening.T, X.T, out=self._append(count)).T
             X, weights = X @ whitening, (rotation * (roots / size**0.5)).mH @ weights
@@ -109,7 +109,7 @@ class GrowingBasis:
         """Replace the first vectors by orthonormal combinations of them, and keep the others."""
         used, kept = combinations.shape
         others = self._rows[used : self.size].clone()
-        self._rows[:kept] = combinations.to(self._rows.dtype).T @ self._rows[:used]
+        self._rows[:kept] = cast_like(combinations, self._rows).T @ self._rows[:used]
         self.size = kept
         self._append(len(others)).copy_(others)
 

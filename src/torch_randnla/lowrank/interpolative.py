@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.checks import check_choice, check_int
-from torch_randnla.core.precision import full_precision, in_double
+from torch_randnla.core.precision import cast_like, full_precision, in_double
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.linalg.basis import orthonormalize
 from torch_randnla.linalg.norms import column_norms, length, nonzero_or_one, squares
@@ -150,7 +150,9 @@ def _pseudoinverse(C: Tensor, cutoff: float) -> tuple[Tensor, Tensor]:
     lengths = nonzero_or_one(column_norms(C))
     Q, S, Vh = thin_svd(C / lengths)
     count = int((cutoff * S[0] < S).sum())
-    return Q[:, :count], in_double(Vh[:count].mH) / S[:count] / lengths[:, None]
+    return Q[:, :count], in_double(Vh[:count].mH) / in_double(S[:count]) / in_double(lengths)[
+        :, None
+    ]
 
 
 def _error(target: MatrixAccess, left: Tensor, right: Tensor) -> float:
@@ -159,7 +161,7 @@ def _error(target: MatrixAccess, left: Tensor, right: Tensor) -> float:
         return length(target.residual_column_norms((left, right))) / (target.norm or 1.0)
     Q = orthonormalize(left)
     B = target.adjoint_times(Q).mH
-    captured = torch.tensor([length(B)], dtype=torch.float64)
+    captured = torch.tensor([length(B)], dtype=torch.float64, device="cpu")
     outside = float(target.errors(Budget("cur", 1), captured, Q, B))
     inside = length(B - (Q.mH @ left) @ right) / (length(B) or 1.0)
     return (outside**2 + inside**2 * max(0.0, 1 - outside**2)) ** 0.5
@@ -173,7 +175,7 @@ def _link(target: MatrixAccess, C: Tensor, R: Tensor) -> tuple[Tensor, float]:
     """
     cutoff = target.precision**0.5
     (Q, left), (P, right) = _pseudoinverse(C, cutoff), _pseudoinverse(R.mH, cutoff)
-    U = (left @ in_double(Q.mH @ target.times(P)) @ right.mH).to(C.dtype)
+    U = cast_like(left @ in_double(Q.mH @ target.times(P)) @ right.mH, C)
     return U, _error(target, C @ U, R)
 
 

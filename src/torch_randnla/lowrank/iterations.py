@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.long_sums import inner
-from torch_randnla.core.precision import eps, in_double
+from torch_randnla.core.precision import cast_like, eps, in_double
 from torch_randnla.linalg.norms import column_norms, length
 from torch_randnla.lowrank.access import MatrixAccess
 from torch_randnla.lowrank.growing_basis import GrowingBasis, TrackedBasis
@@ -139,5 +139,5 @@ class BlockKrylov(Iteration):
         self.left.compress(P[:, :keep])
         self.right.compress(Qh[:keep].mH)
         parts = (values[:keep].diag().to(P.dtype), P[:, :keep].mH @ outside)
-        self.core = torch.cat(parts, dim=1).to(self.core.dtype)
+        self.core = cast_like(torch.cat(parts, dim=1), self.core)
         self._newest, self._recent = self.right.vectors[:, keep:], 0

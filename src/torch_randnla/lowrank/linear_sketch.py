@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch_randnla.compat import own_buffers
 from torch_randnla.core.checks import check_int, check_real, is_finite
 from torch_randnla.core.memory import check_fits
-from torch_randnla.core.precision import working_dtype
+from torch_randnla.core.precision import cast_like, working_dtype
 from torch_randnla.core.progress import progress_bar
 from torch_randnla.core.random import Seed, resolve_seed
 from torch_randnla.core.state import check_format
@@ -102,7 +102,7 @@ class LinearSketch(nn.Module):
                 f"{name} must be a vector or a matrix, but has shape {tuple(tensor.shape)}. "
                 "Flatten it first."
             )
-        return as_operator(tensor.detach().to(self.device, self.dtype))
+        return as_operator(cast_like(tensor.detach(), self))
 
     def _budget(self, rank: int | None, tol: float | None) -> Budget:
         if rank is None:
@@ -148,7 +148,7 @@ class LinearSketch(nn.Module):
                 "and the same integer seed."
             )
         pairs = zip(self.buffers(), other.buffers(), strict=True)
-        self._commit(((own, new.to(own)) for own, new in pairs), 1.0)
+        self._commit(((own, cast_like(new, own)) for own, new in pairs), 1.0)
         self.rows_seen = max(self.rows_seen, other.rows_seen)
         return self
 

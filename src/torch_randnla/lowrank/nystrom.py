@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_randnla.core.checks import check_finite, check_int, check_real
 from torch_randnla.core.long_sums import inner
 from torch_randnla.core.memory import check_fits
-from torch_randnla.core.precision import eps, full_precision
+from torch_randnla.core.precision import cast_like, eps, full_precision, in_double, sum_in_double
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.linalg.basis import orthonormalize, thin_qr
 from torch_randnla.linalg.norms import column_dots
@@ -71,9 +71,8 @@ def nystrom_from_sketch(
     """
     check_finite("A, or its product with the test matrix,", Y)
     Omega = Omega.to(Y.dtype)
-    wide = torch.promote_types(Y.dtype, torch.float64)
     Q, R = thin_qr(Y)
-    core = inner(Omega, Y).to(wide)
+    core = in_double(inner(Omega, Y))
     values, vectors = torch.linalg.eigh((core + core.mH) / 2)
     size = float(values.abs().max())
     asymmetry = float(torch.linalg.matrix_norm(core - core.mH)) / len(core) ** 0.5
@@ -81,20 +80,20 @@ def nystrom_from_sketch(
         raise not_semidefinite(caller, "A differs from its conjugate transpose")
     lowest = float(values[0])
     if -lowest > max((precision or eps(Y.dtype)) ** 0.5 * size, 4 * asymmetry):
-        length = torch.linalg.vector_norm(Omega @ vectors[:, 0].to(Y.dtype)).item()
+        length = torch.linalg.vector_norm(Omega @ cast_like(vectors[:, 0], Y)).item()
         raise not_semidefinite(caller, f"found x'Ax = {lowest / length**2:.3g} for a unit vector x")
 
     noise = max(eps(Y.dtype) * size, asymmetry, -2 * lowest)
     weights = torch.where(values > noise, (values + ridge).rsqrt(), 0)
-    rotation, roots, _ = torch.linalg.svd(R.to(wide) @ (vectors * weights), full_matrices=False)
-    return Q @ rotation.to(Q.dtype), roots.square().to(Y.dtype.to_real())
+    rotation, roots, _ = torch.linalg.svd(in_double(R) @ (vectors * weights), full_matrices=False)
+    return Q @ cast_like(rotation, Q), cast_like(roots.square(), Y.real)
 
 
 def trace_errors(eigenvalues: Tensor, missed: float) -> Tensor:
     """The relative trace error at each rank, if all the eigenvalues leave a trace of ``missed``."""
-    values = eigenvalues.double()
+    values = in_double(eigenvalues)
     trace = float(values.sum()) + max(missed, 0.0)
-    return (tail_sums(values, missed) / (trace or 1.0)).to(eigenvalues.dtype)
+    return cast_like(tail_sums(values, missed) / (trace or 1.0), eigenvalues)
 
 
 def truncate(budget: Budget, U: Tensor, eigenvalues: Tensor, missed: float) -> NystromResult:
@@ -108,7 +107,7 @@ def truncate(budget: Budget, U: Tensor, eigenvalues: Tensor, missed: float) -> N
 
 def check_dominated(caller: str, trace: float, eigenvalues: Tensor, precision: float) -> float:
     """tr(A - Â), which cannot be negative if A is positive semidefinite."""
-    missed = trace - float(eigenvalues.double().sum())
+    missed = trace - float(sum_in_double(eigenvalues))
     if missed < -10 * precision**0.5 * abs(trace):
         raise not_semidefinite(caller, "its trace is below that of its own approximation")
     return missed
@@ -117,7 +116,7 @@ def check_dominated(caller: str, trace: float, eigenvalues: Tensor, precision: f
 def probed_trace(probes: Tensor, probed: Tensor, U: Tensor, eigenvalues: Tensor) -> float:
     """An unbiased estimate of tr(A - Â) from ``probed`` = A·probes."""
     residuals = probed - U @ (eigenvalues[:, None] * inner(U, probes))
-    return float(column_dots(probes, residuals).real.double().mean())
+    return float(in_double(column_dots(probes, residuals).real).mean())
 
 
 def _test_matrix(
@@ -128,7 +127,7 @@ def _test_matrix(
     S = as_sketch(sketch, n, size, rng.next_seed())
     if size >= n and not isinstance(sketch, Sketch):
         return torch.eye(n, dtype=A.dtype, device=A.device)
-    Omega = S.to_dense(dtype=A.dtype).to(A.device).mH
+    Omega = S.to_dense(A.dtype, device=A.device).mH
     # A nearly square Ω is ill conditioned. Without a ridge, only its range matters.
     return orthonormalize(Omega) if 4 * size > n and not ridge else Omega
 
@@ -179,7 +178,7 @@ def nystrom(
     entries = entries_of(A)
     probes = rng.probes(n, TRACE_PROBES if entries is None else 0, A)
     if entries is not None:
-        trace = float(checked_diagonal("nystrom", entries.diagonal(), precision).double().sum())
+        trace = float(sum_in_double(checked_diagonal("nystrom", entries.diagonal(), precision)))
     Omega = _test_matrix(A, size, sketch, ridge, rng)
     both = A @ (Omega if entries is not None else torch.cat((Omega, probes), dim=1))
     Y, probed = both.split((Omega.shape[1], probes.shape[1]), dim=1)

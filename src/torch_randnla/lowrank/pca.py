@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_randnla.core.blocks import CORE_CACHE, block_length
+from torch_randnla.core.blocks import CORE_CACHE, block_step
 from torch_randnla.core.checks import check_finite
 from torch_randnla.core.memory import check_fits
-from torch_randnla.core.precision import full_precision, in_double
+from torch_randnla.core.precision import RunningSum, cast_like, full_precision, in_double
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.linalg.norms import length, squares
 from torch_randnla.lowrank.access import MatrixAccess
@@ -40,8 +40,8 @@ class _Centred(LinearOperator):
 def column_sums(X: LinearOperator) -> Tensor:
     """The sum of each column, in double precision."""
     if isinstance(X, DenseOperator):
-        blocks = X.tensor.split(block_length(CORE_CACHE, X.shape[1]))
-        return sum((in_double(rows.sum(0, dtype=X.dtype)) for rows in blocks), torch.tensor(0.0))
+        blocks = X.tensor.split(block_step(X.shape[0], CORE_CACHE, X.shape[1], X.device))
+        return RunningSum.of(rows.sum(0, dtype=X.dtype) for rows in blocks)
     if isinstance(X, SparseOperator):
         values = in_double(X.tensor.values())
         return values.new_zeros(X.shape[1]).index_add_(0, X.tensor.col_indices(), values)
@@ -62,7 +62,7 @@ def _centred_norms(data: MatrixAccess, mean: Tensor) -> Tensor:
 def _centred(data: MatrixAccess, direct: bool) -> tuple[MatrixAccess, Tensor]:
     (m, n), dense, tracked = data.shape, data.dense, is_tracked(data.dense)
     with torch.set_grad_enabled(tracked):
-        mean = (column_sums(data.A) / m).to(data.dtype)
+        mean = cast_like(column_sums(data.A) / m, data)
     check_finite("X", mean)
     implicit = MatrixAccess(_Centred(data.A, mean.detach()), data.rng, "X")
     with torch.no_grad():

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.checks import check_choice, check_int
-from torch_randnla.core.precision import eps, full_precision, in_double
+from torch_randnla.core.precision import cast_like, eps, full_precision, in_double
 from torch_randnla.core.progress import progress_bar
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.linalg.basis import orthogonal_part, orthonormalize, project_out
@@ -26,7 +26,7 @@ class ColumnElimination:
         self.weights = self._original.clone()
         self._measured = float(self.weights.sum())
         self._exact = target.stored
-        self._spent = torch.zeros(n, dtype=torch.bool, device=target.device)
+        self._spent = torch.zeros(n, dtype=torch.bool, device=self.weights.device)
         # Q is held as Qᵀ, so that both factors grow by rows.
         self._Qt = torch.empty(0, m, dtype=target.dtype, device=target.device)
         self._R = self._Qt.new_empty(0, n)
@@ -57,7 +57,9 @@ class ColumnElimination:
 
     def eliminate(self, index: Tensor, shares: Tensor, most: int) -> None:
         """Take in turn the candidates that keep their share, up to ``most`` pivots in all."""
-        C = project_out(self.Q, self.target.check(self.target.columns(index)) / self.scale)
+        # The index is beside the weights, which are on the host if the device has no float64.
+        columns = self.target.columns(index.to(self.target.device))
+        C = project_out(self.Q, self.target.check(columns) / self.scale)
         wide = in_double(C)
         H = wide.mH @ wide
         residuals, floors = H.diagonal().real, self._noise * self._original[index]
@@ -65,13 +67,13 @@ class ColumnElimination:
         floors = torch.maximum(floors, 1e3 * eps(torch.float64) * residuals)
         accepted, _ = thin(H, shares, floors, most - len(self.pivots))
         if len(accepted):
-            new = C[:, accepted] / residuals[accepted].sqrt().to(C.dtype)
+            new = C[:, accepted] / cast_like(residuals[accepted].sqrt(), C)
             if len(accepted) > 1:
                 new = orthogonal_part(self.Q, orthonormalize(new))
             rows = self.target.adjoint_times(new).mH
             place = self._reserve(len(accepted), most)
             self._Qt[place], self._R[place] = new.T, rows
-            self.pivots = torch.cat((self.pivots, index[accepted]))
+            self.pivots = torch.cat((self.pivots, index[accepted].to(C.device)))
             self._spent[index[accepted]] = True
             self.weights -= squares(in_double(rows) / self.scale).sum(0)
         self.weights.clamp_min_(0).masked_fill_(self._spent, 0)

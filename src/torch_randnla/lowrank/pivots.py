@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_randnla.core.precision import cast_like, in_double
 from torch_randnla.core.random import Stream
 
 METHODS = ("accelerated", "random", "greedy", "uniform")
@@ -40,7 +41,7 @@ def thin(H: Tensor, shares: Tensor, floors: Tensor, most: int) -> tuple[Tensor, 
     Returns the positions of at most ``most`` and the Cholesky factor of their submatrix.
     """
     # Hundreds of dependent steps on short vectors: NumPy's overhead per step is a fifth of torch's.
-    block = H.to("cpu", torch.promote_types(H.dtype, torch.float64)).numpy(force=True)
+    block = in_double(H.cpu()).numpy(force=True)
     left = block.diagonal().real.copy()
     bars = np.maximum(shares.numpy(force=True) * left, floors.numpy(force=True))
     factor = np.zeros((len(block), min(most, len(block))), dtype=block.dtype)
@@ -56,5 +57,5 @@ def thin(H: Tensor, shares: Tensor, floors: Tensor, most: int) -> tuple[Tensor, 
             factor[j:, t] = column / left[j] ** 0.5
             left[j:] -= np.abs(factor[j:, t]) ** 2
             accepted.append(j)
-    triangle = torch.from_numpy(factor[accepted, : len(accepted)]).to(H.device, H.dtype)
+    triangle = cast_like(torch.from_numpy(factor[accepted, : len(accepted)]), H)
     return torch.tensor(accepted, dtype=torch.int64, device=H.device), triangle

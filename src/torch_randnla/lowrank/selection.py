@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_randnla.core.precision import in_double
 from torch_randnla.linalg.basis import thin_qr
 from torch_randnla.linalg.norms import column_norms, nonzero_or_one, squares
 from torch_randnla.lowrank.access import MatrixAccess
@@ -113,7 +114,9 @@ def draw_distinct(target: MatrixAccess, weights: Tensor, count: int) -> Tensor:
     Those of zero weight come only after all others.
     """
     waits = -torch.log1p(-target.rng.uniform(weights.shape, target.device))
-    return torch.where(weights > 0, waits / weights, torch.inf).argsort(stable=True)[:count]
+    weights = in_double(weights)
+    order = torch.where(weights > 0, waits / weights, torch.inf).argsort(stable=True)
+    return order[:count].to(target.device)
 
 
 def leading_vectors(target: MatrixAccess, rank: int) -> tuple[Tensor, Tensor]:
@@ -134,7 +137,7 @@ def by_residuals(target: MatrixAccess, budget: Budget, passes: int) -> ColumnFit
     state, k = ColumnElimination(target), budget.rank
     while (missing := k - len(state.pivots)) and (left := int(state.weights.count_nonzero())):
         index = draw_distinct(target, state.weights, min(left, math.ceil(missing / passes)))
-        state.eliminate(index, state.weights.new_zeros(len(index)), k)
+        state.eliminate(index.to(state.weights.device), state.weights.new_zeros(len(index)), k)
         passes = max(1, passes - 1)
     return fit_columns(target, padded(state.pivots, k, target.shape[1]), budget)
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.checks import check_choice, check_int
-from torch_randnla.core.precision import full_precision, in_double
+from torch_randnla.core.precision import cast_like, full_precision, in_double
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.linalg.norms import length, squares
 from torch_randnla.lowrank.budget import check_rank, tail_sums
@@ -51,7 +51,7 @@ class _Map:
 def _solve(tall: Tensor, B: Tensor) -> Tensor:
     """The least-squares solution, bounded even if a sketch has lost rank."""
     inverse = torch.linalg.pinv(in_double(tall), rtol=torch.finfo(tall.dtype).eps ** 0.5)
-    return inverse.to(B.dtype) @ B
+    return cast_like(inverse, B) @ B
 
 
 class StreamingSVD(LinearSketch):
@@ -174,7 +174,7 @@ class StreamingSVD(LinearSketch):
             (self.range_sketch[rows], self._omega.right(H, column)),
             (self.corange_sketch[:, columns], self._upsilon.left(H, row)),
             (self.error_sketch[rows], self._theta.right(H, column)),
-            (self.column_sums[columns], column_sums(H).to(self.dtype)),
+            (self.column_sums[columns], cast_like(column_sums(H), self)),
         ]
         if self.method == "three_sketch":
             if H.shape[0] <= H.shape[1]:
@@ -257,15 +257,15 @@ class StreamingSVD(LinearSketch):
         scale = length(W) or 1.0
         inside = Q.mH @ W
         outside = (length(W - Q @ inside) / scale) ** 2
-        seen, weights = in_double(P.mH @ inside) / scale, S.double() / scale
-        fitted = weights[:, None] * self._theta.right(Vh)
+        seen, weights = in_double(P.mH @ inside) / scale, in_double(S) / scale
+        fitted = weights[:, None] * in_double(self._theta.right(Vh))
         # The probes are poor at the size of a few dominant terms. Those are known, so they replace
         # what the probes make of them, which leaves the mean as it is.
         correction = weights.square() - squares(fitted).sum(1)
         kept, dropped = squares(seen - fitted).sum(1), squares(seen).sum(1) + correction
         missed = outside + kept.cumsum(0) + tail_sums(dropped).clamp_min(0)
         total = 1 + float(correction.sum())
-        return (missed / (total if total > 0 else 1.0)).sqrt().to(S.dtype)
+        return cast_like((missed / (total if total > 0 else 1.0)).sqrt(), S)
 
     @full_precision
     @torch.no_grad()

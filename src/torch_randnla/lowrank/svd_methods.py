@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_randnla.core.precision import in_double
+from torch_randnla.core.precision import cast_like, in_double
 from torch_randnla.linalg.norms import column_norms, length
 from torch_randnla.linalg.tsqr import stacked_svd
 from torch_randnla.lowrank.access import MatrixAccess
@@ -59,7 +59,7 @@ def _direct(target: MatrixAccess, budget: Budget) -> SVDOutcome:
     norm = target.norm or 1.0
     with torch.no_grad():
         U, S, Vh = stacked_svd(A, target.rows)
-    errors = tail_sums((S.double() / norm).square()).sqrt()
+    errors = tail_sums((in_double(S) / norm).square()).sqrt()
     k = budget.cut(errors)
     return SVDOutcome(attach(A, U[:, :k], S[:k], Vh[:k]), float(errors[k - 1]), 0.0, 0)
 
@@ -70,8 +70,9 @@ def _extract(it: Iteration, budget: Budget, value_error: float) -> SVDOutcome:
     with torch.no_grad():
         P, S, Qh = torch.linalg.svd(in_double(it.core), full_matrices=False)
     errors = it.target.errors(budget, S, U, it.core, V)
-    k, dtype = budget.cut(errors), it.core.dtype
-    P, S, Qh = attach(it.core, P[:, :k].to(dtype), S[:k].to(dtype.to_real()), Qh[:k].to(dtype))
+    k = budget.cut(errors)
+    leading = cast_like(P[:, :k], U), cast_like(S[:k], U.real), cast_like(Qh[:k], U)
+    P, S, Qh = attach(it.core, *leading)
     return SVDOutcome((U @ P, S, Qh @ V.mH), float(errors[k - 1]), value_error, it.steps)
 
 
@@ -81,7 +82,7 @@ def _rank_needed(it: Iteration, budget: Budget) -> tuple[Tensor, int] | None:
     if min(it.core.shape) < budget.rank:
         if budget.tol is None:
             return None
-        whole = it.core.new_tensor([length(it.core)], dtype=torch.float64)
+        whole = torch.tensor([length(it.core)], dtype=torch.float64, device="cpu")
         if not budget.met(it.target.errors(budget, whole, U, it.core, V, precise=False)[0]):
             return None
     values = it.singular_values()
@@ -142,12 +143,12 @@ def _sample_columns(target: MatrixAccess, rank: int, settings: SVDSettings) -> T
     norms = target.column_norms
     if not norms.any():
         return target.columns(torch.arange(1, device=target.device))
-    drawn = target.rng.choice((norms / norms.max()).square(), rank + extra)
+    drawn = target.rng.choice((norms / norms.max()).square(), rank + extra).to(target.device)
     index, counts = drawn.unique(return_counts=True)
     target.check_fits(2 * len(index))
     C = target.columns(index)
     # With p ∝ ‖c‖², dividing by √p gives all columns one length.
-    lengths = target.rows.hypot(column_norms(C)) if target.stored else norms[index].to(C.dtype)
+    lengths = target.rows.hypot(column_norms(C)) if target.stored else cast_like(norms, C)[index]
     return _leading(C / lengths * counts.to(C.dtype).sqrt(), target.rows, rank)[0]
 
 

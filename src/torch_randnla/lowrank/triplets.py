@@ -60,9 +60,9 @@ def _beyond(A: Tensor, U: Tensor, S: Tensor, V: Tensor, gU: Tensor, gV: Tensor) 
     Y = solved.solution
     moved = forward(Y)
     # ‖By‖ comes within rounding of σ‖y‖ only if B shares the singular value σ.
-    sizes = torch.linalg.vector_norm(in_double(Y), dim=0) * S
+    sizes = torch.linalg.vector_norm(in_double(Y), dim=0) * in_double(S)
     shared = torch.linalg.vector_norm(in_double(moved), dim=0) > (1 - 8 * eps(A.dtype)) * sizes
-    if not bool((solved.converged & ~shared).all()):
+    if not bool((solved.converged.to(shared.device) & ~shared).all()):
         raise _no_derivative("the last singular value that is kept ties with the next")
     X = (gU + moved) / torch.where(S > 0, S, 1)
     return (X / scale) @ V.mH + U @ (Y / scale).mH

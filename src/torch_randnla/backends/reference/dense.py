@@ -85,13 +85,12 @@ def prepare(
 ) -> Callable[[Tensor, Tensor], Tensor] | None:
     if columns * window.rows * x.itemsize > KEPT_BYTES or x.ndim > 2 or not (x.is_cpu or x.is_cuda):
         return None
-    last_axis, sizes, device = dim == x.ndim - 1, window[1:], x.device.type
+    last_axis, sizes = dim == x.ndim - 1, window[1:]
 
+    @full_precision
     def multiply(x: Tensor, seed: Tensor) -> Tensor:
         matrix = _kept_matrix(x, Window(seed, *sizes), gaussian, columns)
         product: Callable[..., Tensor] = torch.nn.functional.linear if last_axis else torch.matmul
-        if torch.is_autocast_enabled(device):
-            product = full_precision(product)
         return product(x, matrix) if last_axis else product(matrix, x)
 
     return multiply

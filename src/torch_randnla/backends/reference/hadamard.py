@@ -4,13 +4,17 @@ Entry (t, j) of the SRHT is ``(-1)**popcount(row[t] & j) * sign[j] / sqrt(rows)`
 sequence of stream 0 and the `sampled_rows` of stream 1.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_randnla.backends.window import Window, widened
 from torch_randnla.core import counter
 from torch_randnla.core.memory import check_fits
-from torch_randnla.core.precision import working_dtype
+from torch_randnla.core.precision import cast_like, working_dtype
+
+# An accelerator multiplies by a Hadamard matrix of up to 2**7 rows in about the time of one pass.
+_FACTOR_BITS = 7
 
 
 def sampled_rows(key: int, count: int, padded: int, device: torch.device) -> Tensor:
@@ -30,8 +34,22 @@ def sampled_rows(key: int, count: int, padded: int, device: torch.device) -> Ten
     return rows.bitwise_and_(padded - 1)
 
 
+def _by_factors(x: Tensor) -> Tensor:
+    """The transform as a Kronecker product of small ones, which takes few launches."""
+    outer, length, inner = x.shape
+    x, bits = x.mT, length.bit_length() - 1
+    for done in range(0, bits, _FACTOR_BITS):
+        index = np.arange(1 << min(_FACTOR_BITS, bits - done))
+        factor = torch.from_numpy(1.0 - 2.0 * (np.bitwise_count(index[:, None] & index) & 1))
+        # Each product transforms the lowest bits of the position, and makes them the highest.
+        x = (x.reshape(outer * inner, -1, len(index)) @ cast_like(factor, x)).mT
+    return x.reshape(outer, inner, length).mT.contiguous()
+
+
 def _butterflies(x: Tensor) -> Tensor:
-    """The transform with entries ±1, overwriting a contiguous ``x``."""
+    """The transform with entries ±1, which may overwrite a contiguous ``x``."""
+    if not x.is_cpu:
+        return _by_factors(x)
     outer, length, inner = x.shape
     for level in range(length.bit_length() - 1):
         top, bottom = x.view(outer, -1, 2, inner << level).unbind(2)

@@ -11,16 +11,15 @@ from torch_randnla.backends.reference.dense import product_in_blocks
 from torch_randnla.backends.window import Window, widened_in_parts
 from torch_randnla.core import counter
 from torch_randnla.core.memory import check_fits
-
-_CPU = torch.device("cpu")
+from torch_randnla.core.precision import HOST, cast_like
 
 
 def _transposed_factor(window: Window, mode: int, size: int, like: Tensor) -> Tensor:
     def make() -> Tensor:
-        check_fits("A factor", (size, window.rows), torch.float64, _CPU, "Use smaller factors.")
-        entries = counter.normals(window.key(mode), 0, size * window.rows, torch.float64, _CPU)
+        check_fits("A factor", (size, window.rows), torch.float64, HOST, "Use smaller factors.")
+        entries = counter.normals(window.key(mode), 0, size * window.rows, torch.float64, HOST)
         factor = entries.view(size, -1)
-        return (factor * factor.square().mean(0).rsqrt()).to(like.dtype).to(like.device)
+        return cast_like(factor * factor.square().mean(0).rsqrt(), like)
 
     return window.keep(("khatri_rao", mode, size, like.dtype, like.device), make)
 

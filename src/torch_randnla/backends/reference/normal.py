@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_randnla.core.precision import working_dtype
+from torch_randnla.core.precision import RunningSum, cast_like, working_dtype
 
 # On a CPU, a block this large is still in cache for its second product.
 _CPU_BLOCK_BYTES = 1 << 22
@@ -24,10 +24,9 @@ def normal_residual(A: Tensor, X: Tensor, B: Tensor | None) -> tuple[Tensor, Ten
         G, squares = _block(A, X, B)
         return G.resolve_conj().contiguous(), squares.contiguous()
     # Thousands of partial sums would cost single precision a digit.
-    wide = torch.promote_types(X.dtype, torch.float64)
-    G, squares = X.new_zeros(X.shape, dtype=wide), X.new_zeros(X.shape[1], dtype=torch.float64)
+    G, squares = RunningSum(X.new_zeros(X.shape)), RunningSum(X.real.new_zeros(X.shape[1]))
     for i in range(0, len(A), rows):
         part, square = _block(A[i : i + rows], X, None if B is None else B[i : i + rows])
-        G += part
-        squares += square
-    return G.to(X.dtype), squares.to(X.dtype.to_real())
+        G.add(part)
+        squares.add(square)
+    return cast_like(G.total(), X).contiguous(), cast_like(squares.total(), X.real)

@@ -13,6 +13,7 @@ from torch.nn.functional import embedding_bag
 from torch_randnla.backends.window import Window, widened
 from torch_randnla.core import counter
 from torch_randnla.core.memory import check_fits
+from torch_randnla.core.precision import cast_like, to_device
 
 ONES, SIGNS, NORMALS = range(3)
 _CPU = torch.device("cpu")
@@ -53,8 +54,8 @@ def product(
         if window.transposed:
             targets, sources = sources, targets
         order, starts = grouped(targets, window.out_length)
-        values = values[order].to(x.dtype)
-        return sources[order].to(x.device), starts[:-1].to(x.device), values.to(x.device)
+        sources, starts = to_device(sources[order], x.device), to_device(starts[:-1], x.device)
+        return sources, starts, cast_like(values[order], x)
 
     if window.width == columns:
         table = None if cumulative is None else cumulative.data_ptr()

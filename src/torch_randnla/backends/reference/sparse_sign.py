@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_randnla.backends.window import Window, widened_in_parts
 from torch_randnla.core import counter
-from torch_randnla.core.blocks import SHARED_CACHE
+from torch_randnla.core.blocks import SHARED_CACHE, block_step
 
 
 def nonzeros(key: int, rows: int, nnz: int, columns: Tensor) -> tuple[Tensor, Tensor]:
@@ -31,7 +31,7 @@ def nonzeros(key: int, rows: int, nnz: int, columns: Tensor) -> tuple[Tensor, Te
 def product(x: Tensor, window: Window, nnz: int) -> Tensor:
     outer, _, inner = x.shape
     out = x.new_zeros(outer, window.out_length, inner)
-    step = max(64, SHARED_CACHE // max(outer * inner, nnz))
+    step = block_step(window.width, SHARED_CACHE, max(outer * inner, nnz), x.device, 64)
     for begin in range(0, window.width, step):
         end = min(begin + step, window.width)
         columns = torch.arange(window.start + begin, window.start + end, device=x.device)
