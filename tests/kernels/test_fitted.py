@@ -140,3 +140,22 @@ def test_functions_and_precomputed_matrices(name):
         assert_close(fresh(new), expected)
     with pytest.raises(ValueError, match="30 kernel values"):
         fresh(NEW)
+
+
+@pytest.mark.parametrize("name", sorted(set(MODULES) - {"structured"}))
+def test_a_state_that_mixes_shapes_is_refused(name):
+    module = fit(MODULES[name]())
+    expected, state = module(NEW), saved(module)["_extra_state"]
+    with pytest.raises(ValueError, match="different shapes"):
+        module.load_state_dict(
+            {"_extra_state": state | {"values": state["values"] | {"in_features": 4}}}
+        )
+    assert torch.equal(module(NEW), expected)
+
+
+def test_a_learned_bandwidth_of_another_shape_changes_nothing():
+    module, other = (RandomFeatures(d, 8, bandwidth=nn.Parameter(torch.ones(d))) for d in (3, 4))
+    expected = module(NEW)
+    with pytest.raises(ValueError, match="learned_bandwidth of shape"):
+        module.load_state_dict(other.state_dict())
+    assert torch.equal(module(NEW), expected)

@@ -47,3 +47,26 @@ def test_constant_data_and_no_centring(form):
     result = rla.pca(X, 2)
     assert result.S.max() < 1e-3 and result.error == 0
     assert float(rla.pca(X, 2, center=False).S[0]) == pytest.approx(3 * 7000**0.5)
+
+
+def counts_and_a_large_column(low, high, gaps=False):
+    X = torch.eye(60)[(torch.rand(20_000) ** 4 * 60).long()]
+    X[:, 7] = torch.randint(low, high, (len(X),))
+    if gaps:
+        X[:, 8], X[0, 8] = 300.0, 0.0
+    return X, torch.linalg.eigvalsh(X.double().T.cov()).flip(0)[:3]
+
+
+@pytest.mark.parametrize("sparse", [True, False])
+@pytest.mark.parametrize("column", [(94_000, 94_010), (10**6, 10**6 + 1), (10**7, 10**7 + 2, True)])
+def test_a_large_mean_costs_no_accuracy(column, sparse):
+    X, variances = counts_and_a_large_column(*column)
+    result = rla.pca(X.to_sparse() if sparse else X, 3, rtol=1e-5, seed=0)
+    torch.testing.assert_close(result.explained_variance.double(), variances, rtol=1e-3, atol=0)
+    torch.testing.assert_close(result.mean, X.double().mean(0).float())
+
+
+def test_an_operator_with_a_large_mean_warns():
+    X, _ = counts_and_a_large_column(10**6, 10**6 + 2)
+    with pytest.warns(rla.ConvergenceWarning, match="times its spread"):
+        assert not rla.pca(rla.as_operator(X.__matmul__, X.shape, X.T.__matmul__), 3).converged

@@ -42,7 +42,7 @@ def test_solve_with_a_diagonal(dtype):
     D, right = rla.as_operator(d, diagonal=True), torch.linalg.solve(A + d.diag(), b)
     fast, plain = rla.solve(A, b, D, seed=0), rla.cg(A, b, shift=D)
     reused = rla.solve(A, b, D, preconditioner=rla.NystromPreconditioner(A, 30, seed=0))
-    jacobi = rla.solve(A, b, D, preconditioner=D.inverse())
+    jacobi = rla.solve(A, b, d, preconditioner=D.inverse())
     for result in (fast, plain, reused, jacobi):
         assert (result.solution - right).norm() < torch.finfo(dtype).eps ** 0.4 * right.norm()
     assert max(fast.iterations, reused.iterations) <= 5 < jacobi.iterations < plain.iterations
@@ -72,6 +72,12 @@ def test_a_bare_vector_is_still_several_shifts():
         path = rla.solve(A, b, d, seed=0).solution
     assert caught[0].filename == __file__
     assert_close(path, torch.linalg.solve(A + d[:, None, None] * torch.eye(3), b.expand(3, 3, 2)))
+
+
+def test_a_vector_too_long_for_so_many_systems_is_a_diagonal():
+    ones = torch.ones(10**6)
+    result = rla.cg(rla.as_operator(ones, diagonal=True), ones, shift=3 * ones)
+    assert_close(result.solution, ones / 4)
 
 
 def test_the_preconditioner_may_be_another_librarys_operator():

@@ -67,3 +67,51 @@ def test_it_stops_before_rounding_leads_into_the_null_space(m, n, rank, dtype):
         least = torch.linalg.pinv(double(A), rtol=100 * eps) @ double(b)
         assert relative(rla.lsqr(A, b).solution, least) < 1e4 * eps
         assert relative(rla.lsqr(A, b, preconditioner=lambda X: 7 * X).solution, least) < 1e4 * eps
+
+
+def with_units(unit, dtype, intercept=False):
+    """One-hot columns and a measurement in this unit; the targets; the shortest solution."""
+    groups = torch.eye(40, dtype=torch.float64)[torch.arange(600) % 40]
+    t = torch.rand(600, 1, dtype=torch.float64)
+    M = torch.cat((t, groups, torch.ones_like(t))[: 2 + intercept], dim=1)
+    b = groups @ torch.randn(40).double() + 2 * t[:, 0] + 0.1 * torch.randn(600).double()
+    units = torch.ones(M.shape[1], dtype=torch.float64)
+    units[0] = unit
+    return (M * units).to(dtype), b.to(dtype), M.pinverse() @ b, units
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse", "operator"])
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize(
+    "unit, dtype", [(5e4, torch.float32), (1e-7, torch.float32), (1.7e18, torch.float64)]
+)
+def test_the_units_of_a_column_do_not_matter(unit, dtype, intercept, form):
+    A, b, shortest, units = with_units(unit, dtype, intercept)
+    operator = rla.as_operator(lambda X: A @ X, A.shape, lambda Y: A.T @ Y, dtype=dtype)
+    given = {"dense": A, "sparse": A.to_sparse(), "operator": operator}[form]
+    seen = []
+    result = rla.lsqr(given, b, callback=seen.append)
+    assert relative(result.solution * units, shortest) < 300 * torch.finfo(dtype).eps
+    assert len(seen) == result.iterations < 40
+    assert relative(A @ seen[-1], double(A @ result.solution)) < 1e-4
+
+
+@pytest.mark.parametrize("ridge", [0.0, 1e-3])
+def test_graded_units_take_few_iterations_and_have_gradients(ridge):
+    M, b = torch.randn(200, 30).double(), torch.randn(200).double().requires_grad_()
+    units = torch.logspace(-8, 8, 30).double()
+    result = rla.lsqr(M * units, b, ridge=ridge)
+    right = rla.lstsq(M * units, b, "direct", ridge).solution
+    assert result.iterations < 80
+    torch.testing.assert_close(result.solution * units, right * units, rtol=0, atol=1e-10)
+    found, wanted = (torch.autograd.grad(x @ units, b)[0] for x in (result.solution, right))
+    assert relative(found, wanted) < 1e-9
+
+
+def test_a_wide_matrix_keeps_the_shortest_solution_or_says_that_it_may_not():
+    A, b = torch.randn(20, 60).double(), torch.randn(20).double()
+    A[:, 0] *= 100
+    assert relative(rla.lsqr(A, b).solution, A.pinverse() @ b) < 1e-10
+    A[:, 0] *= 1e17
+    with pytest.warns(UserWarning, match="may not be the shortest"):
+        assert rla.lsqr(A, b).residual < 1e-12

@@ -28,6 +28,8 @@ class KernelModule(nn.Module):
 
     _VALUES: ClassVar[tuple[str, ...]]  # Numbers, strings and None.
     _TENSORS: ClassVar[tuple[str, ...]]  # Buffers, which are None until they are fitted.
+    # The leading axes of the tensors, by name. A name that is a stored number must equal it.
+    _AXES: ClassVar[Mapping[str, tuple[str, ...]]] = {}
 
     in_features: int | None
     _anchor: Tensor
@@ -138,10 +140,51 @@ class KernelModule(nn.Module):
                 loaded[name] = None if tensor is None else tensor.to(self._anchor.device, copy=True)
         except KeyError as error:
             raise ValueError(f"This saved {owner} is incomplete: it lacks {error}.") from error
+        axes = dict(self._AXES)
+        if loaded.get("directions") is not None and loaded["radii"] is None:
+            axes["directions"] = ("directions", "in_features")
+        _check_axes(owner, axes, loaded, kernel.name == "precomputed")
+        if loaded["in_features"] is not None:
+            kernel.check_features(loaded["in_features"])
         self._kernel, self._requested = kernel, requested
         for name, value in loaded.items():
             setattr(self, name, value)
 
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        # Torch would take the extra state before it reported a parameter of another shape.
+        for name, parameter in self.named_parameters():
+            saved = state_dict.get(prefix + name)
+            if isinstance(saved, Tensor) and saved.numel() != parameter.numel():
+                raise ValueError(
+                    f"The saved {self._stored_name()} has {name} of shape {tuple(saved.shape)}, "
+                    f"but this one has {tuple(parameter.shape)}. Build it with the saved arguments."
+                )
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
     def _stored_name(self) -> str:
         """The name of our own class, also in a user's subclass."""
         return next(cls.__name__ for cls in type(self).__mro__ if "_VALUES" in vars(cls))
+
+
+def _check_axes(
+    owner: str, axes: Mapping[str, tuple[str, ...]], loaded: Mapping[str, Any], indices: bool
+) -> None:
+    """Refuse a state whose parts come from fits of different shapes.
+
+    With ``indices`` the points are stored as their indices, and have no axis of features.
+    """
+    sizes = {name: (value, name) for name, value in loaded.items() if type(value) is int}
+    for name, pattern in axes.items():
+        if (tensor := loaded[name]) is None:
+            continue
+        for position, axis in enumerate(pattern):
+            if indices and axis == "in_features":
+                continue
+            found = tensor.shape[position] if position < tensor.ndim else None
+            size, source = sizes.setdefault(axis, (found or 0, name))
+            if found != size:
+                raise ValueError(
+                    f"This saved {owner} mixes fits of different shapes: {name} has shape "
+                    f"{tuple(tensor.shape)}, where {source} asks for {size} on axis {position}. "
+                    "Load a state as state_dict() returned it."
+                )

@@ -1,6 +1,6 @@
 """`NystromFeatures`: features from a point's kernel values at a few of the training points."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -50,6 +50,11 @@ class NystromFeatures(KernelModule):
 
     _VALUES = ("rank", "sampling", "oversample", "seed")
     _TENSORS = ("indices", "landmarks", "factor")
+    _AXES: ClassVar = {
+        "indices": ("points",),
+        "landmarks": ("points", "in_features"),
+        "factor": ("points", "points"),
+    }
 
     indices: Tensor
     landmarks: Tensor

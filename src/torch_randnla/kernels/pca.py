@@ -1,7 +1,7 @@
 """`KernelPCA`: principal components in a kernel's feature space."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -65,6 +65,16 @@ class KernelPCA(KernelModule):
         *TENSORS,
         *_STREAM_TENSORS,
     )
+    _AXES: ClassVar = {
+        "eigenvalues": ("rank",),
+        "coefficients": ("terms", "rank"),
+        "offset": ("rank",),
+        "origin": ("in_features",),
+        "centres": ("terms", "in_features"),
+        "mean": ("terms",),
+        "sketch": ("terms", "columns"),
+        "test": ("terms", "columns"),
+    }
 
     eigenvalues: Tensor
     coefficients: Tensor

@@ -1,7 +1,7 @@
 """`KernelRidge`: kernel ridge regression, in full or restricted to landmarks."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -78,6 +78,7 @@ class KernelRidge(KernelModule):
         *("cache_bytes", "seed", "error", "iterations", "converged"),
     )
     _TENSORS = ("centres", "coefficients")
+    _AXES: ClassVar = {"centres": ("points", "in_features"), "coefficients": ("points",)}
 
     centres: Tensor
     coefficients: Tensor

@@ -15,6 +15,7 @@ from torch_randnla.linalg.gram import gram
 from torch_randnla.linalg.norms import column_norms
 from torch_randnla.operators.arrays import as_tensor
 from torch_randnla.operators.base import LinearOperator
+from torch_randnla.operators.convert import check_vectors_fit
 from torch_randnla.operators.stored import DenseOperator, SparseOperator
 
 # Defaults are sized by these, not by the machine, so that a seed gives one answer everywhere.
@@ -38,6 +39,7 @@ class CountedOperator(LinearOperator):
 
     def __init__(self, A: LinearOperator, caller: str) -> None:
         super().__init__(A.shape, A.dtype, A.device, A.hermitian)
+        check_vectors_fit(caller, A)
         self.A, self.caller = A, caller
         self.matvecs = 0
         self.tracked = False

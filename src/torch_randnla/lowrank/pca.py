@@ -1,5 +1,6 @@
 """Principal components, with the mean removed inside the products."""
 
+import math
 from typing import Any
 
 import torch
@@ -7,8 +8,9 @@ from torch import Tensor
 
 from torch_randnla.core.blocks import CORE_CACHE, block_step
 from torch_randnla.core.checks import check_finite
+from torch_randnla.core.convergence import warn_unconverged
 from torch_randnla.core.memory import check_fits
-from torch_randnla.core.precision import RunningSum, cast_like, full_precision, in_double
+from torch_randnla.core.precision import RunningSum, cast_like, eps, full_precision, in_double
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.linalg.norms import length, squares
 from torch_randnla.lowrank.access import MatrixAccess
@@ -23,6 +25,8 @@ from torch_randnla.operators.stored import DenseOperator, SparseOperator
 
 # Subtracting the mean after a product loses as many digits as the data exceed their spread.
 _LARGEST_OFFSET = 8
+# An operator cannot be centred beforehand. Its result is doubted once rounding is this share.
+_LARGEST_NOISE = 1e-4
 
 
 class _Centred(LinearOperator):
@@ -59,24 +63,54 @@ def _centred_norms(data: MatrixAccess, mean: Tensor) -> Tensor:
     return data.residual_column_norms((mean.new_ones(data.shape[0], 1), mean[None]))
 
 
-def _centred(data: MatrixAccess, direct: bool) -> tuple[MatrixAccess, Tensor]:
-    (m, n), dense, tracked = data.shape, data.dense, is_tracked(data.dense)
-    with torch.set_grad_enabled(tracked):
-        mean = cast_like(column_sums(data.A) / m, data)
+def _mean(data: MatrixAccess) -> Tensor:
+    mean = cast_like(column_sums(data.A) / data.shape[0], data)
     check_finite("X", mean)
+    return mean
+
+
+def _implicitly_centred(data: MatrixAccess, mean: Tensor) -> tuple[MatrixAccess, float]:
+    """The data less their mean, and how many times the mean exceeds their spread."""
     implicit = MatrixAccess(_Centred(data.A, mean.detach()), data.rng, "X")
     with torch.no_grad():
         if data.stored:
             implicit.column_norms = _centred_norms(data, mean)
         spread = length(implicit.column_norms)
-    offset = length(mean) * m**0.5 / spread if spread else torch.inf
+    size = length(mean) * data.shape[0] ** 0.5
+    implicit.norm = spread if data.stored else None
+    implicit.precision *= 1 + (size / spread if spread else 0)
+    return implicit, size / spread if spread else math.inf if size else 0.0
+
+
+def _less_offsets(X: SparseOperator, offsets: Tensor) -> SparseOperator:
+    """X less a row vector, whose nonzeros fill their columns."""
+    stored, filled = X.tensor.detach().to_sparse_coo().coalesce(), offsets.nonzero()[:, 0]
+    rows = torch.arange(X.shape[0], device=X.device)
+    index = torch.cat((stored.indices(), torch.cartesian_prod(rows, filled).T), dim=1)
+    values = torch.cat((stored.values(), -offsets[filled].repeat(len(rows))))
+    whole = torch.sparse_coo_tensor(index, values, X.shape, check_invariants=False)
+    return SparseOperator(whole.coalesce())
+
+
+def _centred(data: MatrixAccess, direct: bool) -> tuple[MatrixAccess, Tensor, float]:
+    """The centred data, the mean, and how far what products still subtract exceeds the spread."""
+    (m, n), dense, tracked = data.shape, data.dense, is_tracked(data.dense)
+    with torch.set_grad_enabled(tracked):
+        mean = _mean(data)
+    implicit, offset = _implicitly_centred(data, mean)
     if dense is not None and (direct or tracked or offset > _LARGEST_OFFSET):
         check_fits("A centred copy of X", (m, n), data.dtype, data.device, "Centre X in place.")
         with torch.set_grad_enabled(tracked):
-            return MatrixAccess(as_operator(dense - mean), data.rng, "X"), mean
-    implicit.norm = spread if data.stored else None
-    implicit.precision *= 1 + (offset if spread else 0)
-    return implicit, mean
+            copy = dense - mean
+            # Twice: the rounding error of a large mean can exceed the spread.
+            rest = _mean(MatrixAccess(as_operator(copy), data.rng, "X"))
+            return MatrixAccess(as_operator(copy.sub_(rest)), data.rng, "X"), mean + rest, 0.0
+    if isinstance(data.A, SparseOperator) and offset > _LARGEST_OFFSET:
+        # A column whose mean exceeds its standard deviation is more than half full already.
+        offsets = mean * (mean.abs() * m**0.5 > implicit.column_norms.to(mean.real))
+        data = MatrixAccess(_less_offsets(data.A, offsets), data.rng, "X")
+        return _implicitly_centred(data, _mean(data))[0], mean, 0.0
+    return implicit, mean, offset
 
 
 @full_precision
@@ -92,27 +126,42 @@ def pca(
 ) -> PCAResult:
     """The principal components of the rows of X: the SVD of X less its column means.
 
-    Sparse data stay sparse. Dense data are copied only for a gradient, for a full SVD, or if the
-    mean so exceeds the spread that subtracting it afterwards would cost accuracy.
+    The mean is subtracted inside the products (Halko, Martinsson, Shkolnisky and Tygert, 2011), so
+    sparse data stay sparse. If it so exceeds the spread that this would cost accuracy, it is first
+    taken from a copy of dense data, or from the columns of sparse data that are mostly full. Dense
+    data are also copied for a gradient and for a full SVD.
 
     Args:
         X: Any kind of matrix, with one sample a row.
-        rank: The number of components; with ``tol``, the most that are allowed.
+        rank: The number of components; with ``tol``, the most that are allowed. One of the two
+            must be given.
         tol: The relative Frobenius error to reach: tol² is the share of variance left unexplained.
-        center: Whether to remove the mean.
-        seed: The source of randomness.
-        progress: Whether to show a bar; by default on a terminal, after two seconds.
-        options: ``method``, ``rtol`` and the other arguments of `svd`.
+            Default: none, so that ``rank`` decides.
+        center: Whether to remove the mean. Default: True.
+        seed: The source of randomness. Default: drawn from torch's global generator.
+        progress: Whether to show a progress bar. Default: on a terminal, after two seconds.
+        **options: ``method``, ``rtol`` and the other arguments of `svd`, with its defaults.
 
     Returns:
         ``(U, S, Vh)``, with ``.mean``, ``.explained_variance``, ``.transform`` and more.
+
+    Example:
+        >>> X = torch.tensor([[1.0, 7.0], [2.0, 7.0], [3.0, 7.0]])
+        >>> rla.pca(X, 1, seed=0).explained_variance
+        tensor([1.0000])
     """
     target = MatrixAccess(as_operator(X), Stream(seed), "X")
     budget = Budget.of("pca", target.shape, rank, tol)
     tracked = target.dtype if is_tracked(target.dense) else None
     settings = checked_settings(budget, target.shape[1], tracked, **options)
     mean = torch.zeros(target.shape[1], dtype=target.dtype, device=target.device)
+    offset = 0.0
     if center:
-        target, mean = _centred(target, prefers_direct(target.shape, budget, settings))
+        target, mean, offset = _centred(target, prefers_direct(target.shape, budget, settings))
     found = assemble(decompose_all([target], budget, settings, progress), (), budget, settings)
-    return PCAResult(**vars(found), mean=mean)
+    if drowned := offset * eps(target.dtype) > _LARGEST_NOISE:
+        warn_unconverged(
+            f"The mean of X is {offset:.2g} times its spread, which products in {target.dtype} "
+            "cannot resolve. Subtract a rough mean inside the operator, or use float64."
+        )
+    return PCAResult(**vars(found) | {"converged": found.converged and not drowned}, mean=mean)

@@ -1,10 +1,9 @@
 """NumPy arrays and SciPy sparse matrices as tensors, sharing memory where torch can."""
 
-import contextlib
 import numbers
 import sys
+import types
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,12 +14,32 @@ from torch_randnla.core.precision import working_dtype
 from torch_randnla.core.random import Typed
 
 
-@contextlib.contextmanager
-def quiet_sparse() -> Iterator[None]:
-    """Hide torch's notices about its sparse layouts, when the layout was our choice."""
+def _spend_sparse_notices() -> None:
+    """Draw out torch's notices about its sparse layouts, each of which it gives only once.
+
+    The layout is our choice, so the user should not see them. Filtering them at each call would
+    change the warning filters of all threads.
+    """
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Sparse .*(beta state|invariant checks)")
-        yield
+        torch.ones(1, 1, device="cpu").to_sparse_csr()
+
+
+_spend_sparse_notices()
+
+
+def _refuse_mask(count: int) -> None:
+    if count:
+        raise ValueError(
+            f"This array has {count} masked entries, whose hidden values would be taken for data. "
+            "Drop those rows, or fill the entries first, as with array.filled(value)."
+        )
+
+
+def _writable_alias(array: np.ndarray) -> np.ndarray:
+    """The same memory without the read-only flag, which torch warns of. It is never written to."""
+    interface = {**array.__array_interface__, "data": (array.ctypes.data, False)}
+    return np.asarray(types.SimpleNamespace(__array_interface__=interface, owner=array))
 
 
 def _promoted(array: np.ndarray) -> np.ndarray:
@@ -33,13 +52,12 @@ def _promoted(array: np.ndarray) -> np.ndarray:
 
 def from_numpy(array: np.ndarray) -> Tensor:
     """A tensor on the array's memory, which may be read-only or mapped. Integers become float64."""
+    if type(array) is not np.ndarray:
+        _refuse_mask(int(np.count_nonzero(np.ma.getmask(array))))
     array = _promoted(np.asarray(array))
     if not array.dtype.isnative or any(s < 0 or s % array.itemsize for s in array.strides):
         array = array.astype(array.dtype.newbyteorder("="), order="C")
-    with warnings.catch_warnings():
-        # Inputs are never written to.
-        warnings.filterwarnings("ignore", message="The given NumPy array is not writable")
-        return torch.from_numpy(array)
+    return torch.from_numpy(array if array.flags.writeable else _writable_alias(array))
 
 
 def is_scipy_sparse(A: Any) -> bool:
@@ -54,14 +72,15 @@ def from_scipy_sparse(A: Any) -> Tensor:
         csr = csr.copy()
         csr.sum_duplicates()
     pointers, columns = (torch.tensor(i, dtype=torch.int64) for i in (csr.indptr, csr.indices))
-    with quiet_sparse():
-        return torch.sparse_csr_tensor(
-            pointers, columns, from_numpy(csr.data), csr.shape, check_invariants=False
-        )
+    return torch.sparse_csr_tensor(
+        pointers, columns, from_numpy(csr.data), csr.shape, check_invariants=False
+    )
 
 
 def as_tensor(A: Any) -> Tensor | None:
     """``A`` as a dense or sparse tensor, or None if it does not store its entries."""
+    if isinstance(A, torch.masked.MaskedTensor):
+        raise TypeError("A MaskedTensor is not taken. Fill its entries with A.to_tensor(value).")
     if isinstance(A, Tensor):
         return A
     if isinstance(A, np.ndarray):

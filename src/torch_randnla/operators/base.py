@@ -95,6 +95,8 @@ class LinearOperator:
     def _apply(self, X: Tensor) -> Tensor:
         """The product, in the operator's own precision and the operands' common dtype."""
         dtype = torch.promote_types(self.dtype, X.dtype)
+        remedy = "Multiply fewer columns at a time."
+        check_fits("The product", (self.shape[0], X.shape[1]), dtype, self.device, remedy)
         if X.shape[1] == 0:
             return X.new_zeros(self.shape[0], 0, dtype=dtype)
         if X.is_complex() and not self.dtype.is_complex:
@@ -182,7 +184,7 @@ class LinearOperator:
         import scipy.sparse.linalg
 
         def on_arrays(A: LinearOperator) -> Callable[[np.ndarray], np.ndarray]:
-            return lambda x: (A @ np.asarray(x)).numpy(force=True)
+            return lambda x: (A @ np.asanyarray(x)).numpy(force=True)
 
         forward, adjoint = on_arrays(self), on_arrays(self.H)
         dtype = torch.empty(0, dtype=self.dtype, device="cpu").numpy().dtype

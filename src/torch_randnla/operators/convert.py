@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.checks import check_int
+from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import working_dtype
 from torch_randnla.operators.arrays import as_tensor, from_numpy
 from torch_randnla.operators.base import LinearOperator
@@ -192,9 +193,18 @@ def as_operator(
 LinearOperator._convert = as_operator
 
 
+def check_vectors_fit(caller: str, A: LinearOperator) -> None:
+    """Refuse a matrix so large that memory cannot hold even a vector and its product."""
+    what = f"{caller}, for two vectors of a {A.shape[0]}×{A.shape[1]} matrix,"
+    check_fits(
+        what, (sum(A.shape),), A.dtype, A.device, "Check the shape, or work on a part of it."
+    )
+
+
 def as_square(A: MatrixLike, caller: str) -> LinearOperator:
     """`as_operator`, for a function that needs a square matrix."""
     operator = as_operator(A)
     if operator.shape[0] != operator.shape[1]:
         raise ValueError(f"{caller} needs a square matrix, but A has shape {operator.shape}.")
+    check_vectors_fit(caller, operator)
     return operator

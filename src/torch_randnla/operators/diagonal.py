@@ -15,6 +15,8 @@ from torch_randnla.operators.entries import EntryOperator
 class DiagonalOperator(EntryOperator):
     """diag(values), without a copy. Make one with ``as_operator(values, diagonal=True)``."""
 
+    serves_one_shift = True  # Beside this preconditioner, `solve` reads a vector as a diagonal.
+
     def __init__(self, values: Tensor) -> None:
         n, dtype = len(values), working_dtype(values.dtype)
         super().__init__((n, n), dtype, values.device, hermitian=not dtype.is_complex)

@@ -9,7 +9,6 @@ from torch_randnla.core.blocks import SHARED_CACHE, block_length
 from torch_randnla.core.long_sums import inner, is_long
 from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import working_dtype
-from torch_randnla.operators.arrays import quiet_sparse
 from torch_randnla.operators.base import LinearOperator
 
 
@@ -48,14 +47,16 @@ class SparseOperator(LinearOperator):
     def __init__(self, tensor: Tensor, hermitian: bool = False) -> None:
         m, n = tensor.shape
         super().__init__((m, n), working_dtype(tensor.dtype), tensor.device, hermitian)
-        with quiet_sparse():
-            if tensor.layout in (torch.sparse_bsr, torch.sparse_bsc):
-                tensor = tensor.to_sparse_coo()
-            self.tensor = tensor.to(self.dtype).to_sparse_csr()
+        if tensor.layout in (torch.sparse_bsr, torch.sparse_bsc):
+            tensor = tensor.to_sparse_coo()
+        if tensor.layout != torch.sparse_csr:
+            check_fits("The rows' index", (m,), torch.int64, self.device, "Drop the empty rows.")
+        self.tensor = tensor.to(self.dtype).to_sparse_csr()
 
     def _transpose(self) -> Tensor:
-        with quiet_sparse():
-            return self.tensor.t().to_sparse_csr()
+        remedy = "Drop the empty columns."
+        check_fits("The columns' index", self.shape[1:], torch.int64, self.device, remedy)
+        return self.tensor.t().to_sparse_csr()
 
     @functools.cached_property
     def _constant_transpose(self) -> Tensor:

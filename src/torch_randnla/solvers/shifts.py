@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.checks import check_real
+from torch_randnla.core.memory import memory_limit
 from torch_randnla.operators.arrays import from_numpy
 from torch_randnla.operators.base import LinearOperator
 from torch_randnla.operators.diagonal import DiagonalOperator, diagonal_entries
+
+BLOCKS_HELD = 8  # The right-hand sides, the iterate, and the vectors of the recurrence.
 
 
 class Shifts(NamedTuple):
@@ -47,7 +50,13 @@ def _numbers(shift: Any, A: LinearOperator) -> Tensor:
     return shift.to(A.device, real)
 
 
-def as_shifts(shift: Any, A: LinearOperator) -> Shifts:
+def _cannot_be_several(A: LinearOperator, preconditioner: Any) -> bool:
+    """Whether a shift for each row cannot mean that many systems."""
+    too_large = BLOCKS_HELD * A.shape[0] ** 2 * A.dtype.itemsize > memory_limit(A.device)
+    return too_large or getattr(preconditioner, "serves_one_shift", False)
+
+
+def as_shifts(shift: Any, A: LinearOperator, preconditioner: Any) -> Shifts:
     """The checked form of what the user passed."""
     n = A.shape[0]
     if isinstance(shift, DiagonalOperator):
@@ -56,6 +65,8 @@ def as_shifts(shift: Any, A: LinearOperator) -> Shifts:
         return Shifts((_numbers(diagonal, A) if n else diagonal)[:, None], ())
     values = _numbers(shift, A)
     if n > 1 and values.shape == (n,) and not isinstance(shift, list | tuple):
+        if _cannot_be_several(A, preconditioner):
+            return Shifts(values[:, None], ())
         warnings.warn(
             f"solve takes this vector for {n} shifts, and solves {n} systems. For the one system "
             "with diag(shift), pass rla.as_operator(shift, diagonal=True). To keep the several "

@@ -27,9 +27,7 @@ from torch_randnla.solvers.nystrom_preconditioner import (
     default_max_rank,
 )
 from torch_randnla.solvers.results import Solution
-from torch_randnla.solvers.shifts import as_shifts
-
-_BLOCKS_HELD = 8  # The right-hand sides, the iterate, and the vectors of the recurrence.
+from torch_randnla.solvers.shifts import BLOCKS_HELD, as_shifts
 
 
 @dataclass(frozen=True)
@@ -177,7 +175,9 @@ def solve(
         b: A vector of length n, or an n×k block.
         shift: A nonnegative number, or ``as_operator(d, diagonal=True)`` to solve with
             A + diag(d). A list or a 1-D tensor of s numbers asks for s systems, and the solution
-            and the residual then get a leading axis of length s. Default: 0.
+            and the residual then get a leading axis of length s. A tensor of n numbers is taken
+            for d only where n systems cannot be meant: with a diagonal or Kronecker-factored
+            preconditioner, or if they would not fit in memory. Default: 0.
         rtol: The aim for ‖b - (A + shift·I)x‖/‖b‖, for each column. Default: 4e-11 in double
             and 2e-5 in single precision; where rounding then stops all progress, 1e-7 and 3e-3
             still count as converged.
@@ -202,7 +202,7 @@ def solve(
     operator = as_square(A, "solve")
     n = operator.shape[0]
     b = as_vectors("b", b, n, operator)
-    shift, start = as_shifts(shift, operator), as_start(x0, b, operator)
+    shift, start = as_shifts(shift, operator, preconditioner), as_start(x0, b, operator)
     aim = eps(b.dtype) ** (2 / 3) if rtol is None else check_real("rtol", rtol, 0, 1)
     if max_iterations is None:
         max_iterations = min(max(10 * n, 100), 10_000)
@@ -214,7 +214,7 @@ def solve(
 
     count, width = math.prod(shift.axis), as_block(b).shape[1]
     remedy = "Solve for fewer right-hand sides or shifts at a time."
-    check_fits("solve", (_BLOCKS_HELD, n, count * width), b.dtype, b.device, remedy)
+    check_fits("solve", (BLOCKS_HELD, n, count * width), b.dtype, b.device, remedy)
     B, shifts = as_block(b).repeat(1, count), shift.for_block(width)
     if start is not None:
         start = start.repeat(1, count)

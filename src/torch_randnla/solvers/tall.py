@@ -18,6 +18,7 @@ from torch_randnla.operators.stored import DenseOperator, SparseOperator
 from torch_randnla.sketch.base import Sketch
 
 _NORM_PROBES = 16  # The norm only scales a tolerance.
+_PROBED_SPREAD = 3.0  # So many probes find a length to within this factor.
 
 
 def check_entries(derived: Tensor) -> None:
@@ -163,6 +164,37 @@ class TallMatrix(LinearOperator):
         lengths = torch.cat([self.norms(self @ part) for part in self._column_blocks(probes)])
         check_entries(lengths)
         return column_norms(lengths[:, None])[0]
+
+    def _stored_column_lengths(self) -> Tensor:
+        """Those of the stored rows of A, summed at any scale of each column."""
+        zeros = torch.zeros(self.shape[1], dtype=self.dtype.to_real(), device=self.device)
+        if self.dense is not None:
+            blocks = self._row_blocks(self.dense, None)
+            lengths = (column_norms(rows.to(self.dtype)) for rows in blocks)
+            return functools.reduce(torch.hypot, lengths, zeros)
+        assert isinstance(self.A, SparseOperator)
+        sizes, column = self.A.tensor.values().abs(), self.A.tensor.col_indices().long()
+        largest = nonzero_or_one(zeros.scatter_reduce(0, column, sizes, "amax"))
+        return zeros.index_add(0, column, (sizes / largest[column]).square()).sqrt() * largest
+
+    def _probed_column_lengths(self) -> Tensor:
+        probes = Stream(1).normal((self.shape[0], _NORM_PROBES), self) / _NORM_PROBES**0.5
+        lengths = column_norms(torch.cat([self.H @ Y for Y in self._column_blocks(probes)], 1).T)
+        # Dividing equal columns by noisy lengths would spoil their conditioning.
+        typical = lengths.median()
+        alike = (lengths < _PROBED_SPREAD * typical) & (_PROBED_SPREAD * lengths > typical)
+        return torch.where(alike, typical, lengths)
+
+    @functools.cached_property
+    def column_lengths(self) -> Tensor:
+        """The length of each column of T, which for an operator is an estimate."""
+        if isinstance(self.A, DenseOperator | SparseOperator):
+            top = self._stored_column_lengths()
+            lengths = self.norms(torch.stack((top, torch.full_like(top, self.root))))
+        else:
+            lengths = self._probed_column_lengths()
+        check_entries(lengths)
+        return lengths
 
     def take(self, index: Tensor) -> Tensor:
         """Some rows of T, as a dense block."""

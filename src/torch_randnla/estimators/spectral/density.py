@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from torch_randnla.core.estimate import Estimate
 from torch_randnla.core.precision import eps
 from torch_randnla.estimators.sampling import RunningEstimate, average, exactly
 from torch_randnla.krylov.expansion import Rule
+from torch_randnla.operators.arrays import from_numpy
 
 
 def check_interval(low: Any, high: Any) -> tuple[float, float]:
@@ -72,6 +74,7 @@ class Density:
         )
 
     def _points(self, name: str, points: Any, dtype: torch.dtype) -> Tensor:
+        points = from_numpy(points) if isinstance(points, np.ndarray) else points
         points = torch.as_tensor(points, dtype=dtype, device=self._spreads.device).detach()
         check_finite(name, points)
         return points

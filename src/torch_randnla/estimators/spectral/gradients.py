@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.first_order import RefuseDerivative
+from torch_randnla.core.memory import suppress_unless_out_of_memory
 from torch_randnla.core.precision import in_double
 from torch_randnla.krylov.expansion import Elementwise, Expansion, ScalarFunction
 from torch_randnla.linalg.norms import column_dots
@@ -46,11 +47,10 @@ def derivatives(f: ScalarFunction, nodes: Tensor) -> list[Elementwise]:
         return derivative
 
     parts = (torch.real, torch.imag) if f(nodes).is_complex() else (torch.real,)
-    try:
+    with suppress_unless_out_of_memory(RuntimeError):
         of_part(torch.real)(nodes)
-    except RuntimeError:
-        return []
-    return [of_part(part) for part in parts]
+        return [of_part(part) for part in parts]
+    return []
 
 
 def surrogate(run: Expansion, slopes: list[Elementwise]) -> Tensor:

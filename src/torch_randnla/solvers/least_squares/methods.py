@@ -15,8 +15,8 @@ from torch_randnla.sketch.base import Sketch
 from torch_randnla.solvers.factors import NOISE, from_gram
 from torch_randnla.solvers.least_squares import refinement, rough
 from torch_randnla.solvers.least_squares.direct import Direct
+from torch_randnla.solvers.least_squares.equilibrated import lsqr_for
 from torch_randnla.solvers.least_squares.refinement import Inner, Refinement
-from torch_randnla.solvers.least_squares.restarted import RestartedLSQR
 from torch_randnla.solvers.least_squares.settings import Outcome, Pseudoinverse, Settings
 from torch_randnla.solvers.sketching import (
     Sketched,
@@ -219,7 +219,7 @@ def run(
             T, B = T.reduced(B)
         inverse = Direct(T, settings.rcond)
     elif method == "lsqr":
-        inverse = RestartedLSQR(T, preconditioner)
+        inverse = lsqr_for(T, preconditioner)
     else:
         sketcher, cold = _sketcher(method, T, width, settings, seed), start is None and not adjoint
         inverse, sketched_solution = _refined(method, sketcher, B if cold else None, settings)

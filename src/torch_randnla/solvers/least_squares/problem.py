@@ -42,7 +42,7 @@ def _warn(method: str, outcome: Outcome) -> None:
     elif method in methods.ROUGH:
         advice = 'This method is of low accuracy: raise rtol, or use method="auto".'
     elif method == "lsqr":
-        advice = 'Raise max_iterations, scale the columns of A, or use lstsq(method="spir").'
+        advice = 'Raise max_iterations, pass a preconditioner, or use lstsq(method="spir").'
     warn_unconverged(
         f"{method} missed its tolerance: it stopped after {outcome.iterations} iterations at a "
         f"backward error of {error:.2g}. {advice}"
@@ -126,6 +126,7 @@ class Problem:
         X = full[:n]
         if answer.inverse is not None and (torch.is_grad_enabled() or is_tracked(B)):
             assured = start is None and preconditioner is None
+            assured &= getattr(answer.inverse, "shortest", True)
             X = self._differentiable(answer.inverse, full, B, ridge, assured)
         return LeastSquaresSolution(
             X,
@@ -193,6 +194,7 @@ class Problem:
 def _check_least(spanned: Tensor, X: Tensor) -> None:
     if bool((column_norms(spanned - X) > eps(X.dtype) ** (1 / 3) * column_norms(X)).any()):
         raise RuntimeError(
-            "A has a null space, and x0 or the preconditioner led to a solution that is not the "
-            "least, so its gradient in A is unknown. Leave them out, or detach A."
+            "A has a null space, and x0, the preconditioner or the columns' units led to a "
+            "solution that is not the least, so its gradient in A is unknown. Leave the first two "
+            "out and scale the columns, or detach A."
         )
