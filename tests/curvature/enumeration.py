@@ -52,9 +52,9 @@ def _unit_probes(block, entrywise):
 
     If the examples did interact, those signs would spoil their samples.
     """
-    matrix, dtype = isinstance(block, MatrixBlock), working_dtype(block.uses[0].weight.dtype)
+    matrix, dtype = isinstance(block, MatrixBlock), working_dtype(block.weight.dtype)
     isotropic = matrix and block.rank_one and not entrywise
-    shape = block.shape[isotropic:] if matrix else (math.prod(block.uses[0].weight.shape),)
+    shape = block.shape[isotropic:] if matrix else (math.prod(block.weight.shape),)
     units = torch.eye(math.prod(shape), dtype=dtype)
     for unit in (torch.zeros_like(units[0]), *units):
         signs = torch.randint(2, (block.count, 1)).to(dtype) * 2 - 1
@@ -69,11 +69,18 @@ def _over_weights(part, entrywise):
     bases = {block: list(_unit_probes(block, entrywise)) for block in part.blocks}
     for block, (zero, *_) in bases.items():
         block.draw = lambda *args, zero=zero: zero
+    # What a block adds exactly is in every draw, and is to be counted once.
+    curved = [block for block in part.blocks if block.curved]
+    yield from _DRAW[ResidualPart](part, UnitSigns(-1), entrywise)
+    for block in curved:
+        block.curved = False
     yield from _over_signs(part, entrywise)
     for block, (zero, *units) in bases.items():
         for probe in (*units, zero):
             block.draw = lambda *args, probe=probe: probe
             yield from _DRAW[ResidualPart](part, UnitSigns(-1), entrywise)
+    for block in curved:
+        block.curved = True
 
 
 def _mean_draw(part, rng, entrywise=False):

@@ -119,7 +119,7 @@ def sparse_embedding():
     return Net(lambda m, ids: m.embed(ids).sum(1).sin(), embed=embed)
 
 
-@case(fast=False, inputs=tokens)
+@case(inputs=tokens)
 def embedding_bag():
     return nn.Sequential(nn.EmbeddingBag(5, 4), nn.Hardsigmoid(), nn.Linear(4, 3))
 

@@ -6,7 +6,11 @@ loss's nodes, through `nodes` and by the records of `op_table`. From that graph 
 
 - `loss_weights`: the terms of the loss, and what each divides by;
 - `loss_hessian` and `convex_terms`: the loss's own Hessian in the model's outputs, and its root;
-- `example_axis`: which entries of each tensor belong to which example;
-- `weight_uses`, `weight_blocks` and `row_uses`: each example's gradient, as factors;
+- `example_axis`: which entries of each tensor belong to which example (`examples`), by the rules of
+  `strides` and `owners`;
+- `weight_uses`, `weight_maps`, `weight_blocks` and `row_uses`: each example's gradient, as factors,
+  for the parameters that `block_search` finds them for;
 - `products`: products with the Jacobian, the Hessian and the Gauss-Newton matrix.
 """
+
+from torch_randnla.autograd import routing  # noqa: F401  # It registers its decompositions.

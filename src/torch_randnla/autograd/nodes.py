@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -59,6 +59,11 @@ class Node:
     def coefficient(self, name: str = "alpha") -> Any:
         """A number by which the node scales an operand, which is 1 for overloads without it."""
         return self.saved(name) if name in self._fields else 1
+
+    def vjp(self, grads: Sequence[Tensor | None]) -> Sequence[Tensor | None]:
+        """This node's backward step alone, with no hooks and no sum over broadcast axes."""
+        found = self.node(*grads)
+        return found if isinstance(found, tuple) else (found,)
 
 
 def outputs_of(node: Any) -> Any:

@@ -1,8 +1,8 @@
 """What is known of each kind of autograd node.
 
 A kind is a node's class name without "Backward" and its overload number. A kind that is not listed,
-or whose node lacks a field that its record names, is taken to be nonlinear and to mix the examples
-of a batch. That is slow and never wrong.
+or whose node lacks a field that its record names, is taken to be nonlinear, and only its own backward
+pass can show that it keeps the examples of a batch apart. That is slow and never wrong.
 """
 
 from typing import Any, NamedTuple
@@ -71,7 +71,7 @@ _add("loss", "MseLoss SmoothL1Loss HuberLoss SoftMarginLoss", "self target reduc
 _add("loss", "BinaryCrossEntropy BinaryCrossEntropyWithLogits", "self target reduction weight")
 
 _linear("along", "Split SplitWithSizes UnsafeSplit UnsafeSplitWithSizes Unbind", "dim")
-_linear("along", "Slice", "dim start step")
+_linear("along", "Slice", "dim start end step")
 _linear("along", "Select IndexSelect Gather", "dim index")
 _linear("along", "Cumsum Cat Stack Amax Amin Topk Sort", "dim")
 _linear("along", "Flip", "dims")
@@ -101,7 +101,7 @@ _product("matmul", "Addmm", 1, "mat1 mat2", "mat1 mat2 alpha beta")
 _product("matmul", "Baddbmm", 1, "batch1 batch2", "batch1 batch2 alpha beta")
 _product("mixed", "SparseAddmm", 1, "mat1 mat2", "mat1 mat2 alpha beta")
 _product("mixed", "Addmv", 1, "mat vec", "mat vec alpha beta")
-_product("mixed", "Mv", 0, "self vec")
+_product("first", "Mv", 0, "self vec")
 _product("mixed", "Dot", 0, "self tensor")
 
 CONVOLUTION_SETTINGS = "stride padding dilation transposed output_padding groups"
@@ -115,9 +115,12 @@ _add("batch_norm", "CudnnBatchNorm", f"{_NORM} training running_mean running_var
 _linear("pad", "ConstantPadNd", "pad")
 _linear("index", "Index", "indices")
 _linear("mixed", "Embedding", "indices padding_idx sparse scale_grad_by_freq")
-_linear("mixed", "Repeat Diagonal Trace Im2Col Col2Im Unfold AsStrided MaskedSelect IndexPut")
+_linear("mixed", "Repeat Diagonal Trace Im2Col Col2Im Unfold AsStrided MaskedSelect")
+_linear("mixed", "MaskedScatter IndexFill PackPaddedSequence")
+_linear("mixed", "IndexPut", "indices accumulate")
 _linear("mixed", "IndexAdd", "dim index alpha")
-_linear("mixed", "ScatterAdd PackPaddedSequence")
+_linear("mixed", "IndexCopy Scatter ScatterAdd", "dim index")
+_add("mixed", "ScatterReduce", "dim index")
 
 
 def _with_axes(axes: str) -> frozenset[str]:
@@ -139,4 +142,11 @@ PRODUCTS = MATMULS | {"SparseAddmm", "Addmv", "Mv"}
 #: Their outputs hold entries of their input, none of them twice.
 SELECTIONS = frozenset(
     kind for kind in ALONG if "Split" in kind or kind in ("Slice", "Select", "Unbind")
+)
+#: Each entry of their output is a copy of one entry of an input, or a constant.
+COPIES = (
+    SELECTIONS
+    | TRANSPOSES
+    | {"Index", "IndexSelect", "Gather", "Embedding", "Cat", "Stack", "Repeat", "Flip", "Roll"}
+    | {"ConstantPadNd", "Unfold", "Tril", "Triu", "Diagonal"}
 )

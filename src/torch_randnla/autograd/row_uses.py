@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_randnla.autograd.example_axis import ExampleAxis
+from torch_randnla.autograd.examples import ExampleAxis
 from torch_randnla.autograd.graph import Graph, Op, Port
 from torch_randnla.autograd.op_table import (
     MATMULS,

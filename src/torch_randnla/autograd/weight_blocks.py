@@ -5,32 +5,21 @@ time would drop the terms between uses.
 """
 
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_randnla.autograd.example_axis import ExampleLayout
-from torch_randnla.autograd.graph import Op, Port
-from torch_randnla.autograd.nodes import signed
-from torch_randnla.autograd.op_table import (
-    SELECTIONS,
-    TRANSPOSES,
-)
+from torch_randnla.autograd.graph import Op, Port, filled
+from torch_randnla.autograd.weight_maps import WeightMap
 from torch_randnla.autograd.weight_uses import (
-    Consumer,
     ConvolutionUse,
-    ElementwiseUse,
-    EmbeddingUse,
     Flips,
     LinearUse,
     MatrixUse,
     WeightUse,
     chunks,
-    consumers_behind_views,
-    find_use,
-    is_reshape,
     outer_products,
 )
 from torch_randnla.core.precision import wide
@@ -38,6 +27,8 @@ from torch_randnla.core.random import Stream
 
 #: The gradient at the output of each op that a backward pass reached.
 Gradients = Mapping[Op, Tensor]
+#: The left and right factors of some examples' gradients, which are the sum of L'R over the list.
+Factors = list[tuple[Tensor, Tensor]]
 
 
 def _inner(x: Tensor, y: Tensor) -> Tensor:
@@ -58,14 +49,20 @@ class WeightBlock:
     """The uses of one weight, which is parameter number ``parameter`` or a part of it.
 
     Below, g_i is example i's gradient for the weight and v_i its probe.
+
+    Attributes:
+        weight: The tensor that is probed. Its entries are entries of the parameter, each once.
     """
 
     #: Whether `pairings` reads the tangents.
     needs_tangents = False
+    #: Whether `own_curvature` may be other than zero.
+    curved = False
 
     def __init__(self, parameter: int, uses: Sequence[Any]) -> None:
         self.parameter, self.uses = parameter, uses
         self.count: int = uses[0].examples.count
+        self.weight: Port = uses[0].weight
 
     def norms(self, grads: Gradients) -> Tensor:
         """|g_i|² for each example."""
@@ -86,29 +83,82 @@ class WeightBlock:
         raise NotImplementedError
 
     def entries(self, grads: Gradients, probe: Any = None) -> Tensor:
-        """The sum of v_i∘g_i, or with no probe of g_i∘g_i, like the first use's weight."""
+        """The sum of v_i∘g_i, or with no probe of g_i∘g_i, shaped like ``weight``."""
+        raise NotImplementedError
+
+    def own_curvature(self, first: Mapping[Op, Tensor | None], entrywise: bool = False) -> Tensor:
+        """What a nonlinear function between the weight and its uses adds to the Hessian's diagonal.
+
+        ``first`` has the loss's gradients at the uses' outputs. The result is exact. It is summed
+        for each example, or with ``entrywise`` over the examples and shaped like ``weight``.
+        """
         raise NotImplementedError
 
 
-class ElementwiseBlock(WeightBlock):
-    def _gradients(self, grads: Gradients) -> Tensor:
+class DenseBlock(WeightBlock):
+    """A weight that is small enough for every example's gradient and probe to be formed."""
+
+    def gradients(self, grads: Gradients) -> Tensor:
+        """g_i, as (examples, entries of the weight)."""
         first, *others = (use.gradients(grads[use.op]) for use in self.uses if use.op in grads)
         return sum(others, first)
 
     def norms(self, grads: Gradients) -> Tensor:
-        return _squared_norms(self._gradients(grads))
+        return _squared_norms(self.gradients(grads))
 
     def draw(self, rng: Stream, like: Tensor, entrywise: bool) -> Tensor:
-        return rng.signs((self.count, math.prod(self.uses[0].weight.shape)), like)
+        return rng.signs((self.count, math.prod(self.weight.shape)), like)
 
     def pairings(
         self, grads: Gradients, probe: Any, tangents: Mapping[WeightUse, Tensor]
     ) -> Tensor:
-        return (self._gradients(grads) * probe).sum(1)
+        return (self.gradients(grads) * probe).sum(1)
 
     def entries(self, grads: Gradients, probe: Any = None) -> Tensor:
-        g = self._gradients(grads)
-        return (g * (g if probe is None else probe)).sum(0).view(self.uses[0].weight.shape)
+        g = self.gradients(grads)
+        return (g * (g if probe is None else probe)).sum(0).view(self.weight.shape)
+
+
+class ElementwiseBlock(DenseBlock):
+    """A bias, a gain or the like, which its uses take as it is."""
+
+
+class DerivedBlock(DenseBlock):
+    """A weight that reaches its uses through functions of weights alone, such as exp(w) or w[ids].
+
+    ``maps`` has the function that leads to each use's own weight.
+    """
+
+    def __init__(
+        self, parameter: int, weight: Port, uses: Sequence[WeightUse], maps: Mapping[Port, WeightMap]
+    ) -> None:
+        super().__init__(parameter, uses)
+        self.weight, self._maps = weight, maps
+        self.curved = any(m.curved for m in maps.values()) or any(use.divides for use in uses)
+
+    def _at_weights(self, grads: Mapping[Op, Tensor | None]) -> dict[Port, Tensor]:
+        sums: dict[Port, Tensor] = {}
+        for use in self.uses:
+            if (g := grads.get(use.op)) is not None:
+                own = use.gradients(g)
+                sums[use.weight] = sums[use.weight] + own if use.weight in sums else own
+        return sums
+
+    def gradients(self, grads: Gradients) -> Tensor:
+        first, *others = (self._maps[port].vjp(g) for port, g in self._at_weights(grads).items())
+        return sum(others, first)
+
+    def tangent(self, use: Any, probe: Any) -> Tensor:
+        return use.tangent_along(self._maps[use.weight].jvp(probe))
+
+    def own_curvature(self, first: Mapping[Op, Tensor | None], entrywise: bool = False) -> Tensor:
+        total = wide(filled(self.weight.edge, 0.0)).view(1, -1).expand(self.count, -1)
+        for use in self.uses:
+            if (g := first.get(use.op)) is not None:
+                # The second derivative of 1/w is its first times -2/w.
+                ratio = -2 / wide(use.op.saved("other")).flatten() if use.divides else None
+                total = total + self._maps[use.weight].diagonal(use.gradients(g), ratio)
+        return total.sum(0).view(self.weight.shape) if entrywise else total.sum(1)
 
 
 class MatrixBlock(WeightBlock):
@@ -125,26 +175,43 @@ class MatrixBlock(WeightBlock):
         self.rank_one = self.positions == 1 and isinstance(uses[0], LinearUse)
         self._shared: Tensor | None = None
 
-    def _factors(self, grads: Gradients, part: slice) -> list[tuple[Tensor, Tensor]]:
-        pairs = []
+    def factors(self, grads: Gradients, part: slice = slice(None)) -> Factors:
+        """Uses of one kind are joined along the positions, so that many cost as much as one."""
+        kinds: dict[tuple[bool, bool], Factors] = {}
         for use in self.uses:
             if use.op in grads:
                 left, right = use.factors(grads[use.op], part)
-                pairs.append((right, left) if use in self.transposed else (left, right))
-        return pairs
+                left, right = (right, left) if use in self.transposed else (left, right)
+                kind = left.is_floating_point(), right.is_floating_point()
+                kinds.setdefault(kind, []).append((left, right))
+        return [
+            (torch.cat([x for x, _ in pairs], 2), torch.cat([x for _, x in pairs], 2))
+            if len(pairs) > 1
+            else pairs[0]
+            for pairs in kinds.values()
+        ]
 
-    def _gradients(self, grads: Gradients, part: slice) -> Tensor:
-        first, *others = (outer_products(*pair, self.shape) for pair in self._factors(grads, part))
+    def in_chunks(self, grads: Gradients, entries: int) -> Iterator[tuple[slice, Factors]]:
+        """The factors of a few examples at a time, for temporaries of so many entries for each."""
+        device = next(iter(grads.values())).device
+        if isinstance(self.uses[0], ConvolutionUse):
+            # Patches are several times the size of their image.
+            entries += self.positions * self.shape[1] * self.uses[0].groups
+            for part in chunks(self.count, entries, device):
+                yield part, self.factors(grads, part)
+        else:
+            pairs = self.factors(grads)
+            for part in chunks(self.count, entries, device):
+                yield part, [(left[part], right[part]) for left, right in pairs]
+
+    def matrices(self, pairs: Factors) -> Tensor:
+        """The gradients that these factors stand for."""
+        first, *others = (outer_products(*pair, self.shape) for pair in pairs)
         return sum(others, first)
 
-    def _chunks(self, entries: int, grads: Gradients) -> list[slice]:
-        if isinstance(self.uses[0], ConvolutionUse):
-            entries += self.positions * self.shape[1] * self.uses[0].groups
-        return list(chunks(self.count, entries, next(iter(grads.values())).device))
-
-    def _by_positions(self, grads: Gradients, part: slice) -> Tensor:
+    @staticmethod
+    def _by_positions(pairs: Factors) -> Tensor:
         """|L'R|² = sum((LL')∘(RR')), which never forms the gradient."""
-        pairs = self._factors(grads, part)
         first, *others = (
             (_inner(left, other[0]) * _inner(right, other[1])).sum((1, 2, 3)) * (2 if k else 1)
             for start, (left, right) in enumerate(pairs)
@@ -154,17 +221,19 @@ class MatrixBlock(WeightBlock):
 
     def norms(self, grads: Gradients) -> Tensor:
         if self.rank_one:
-            ((left, right),) = self._factors(grads, slice(None))
+            ((left, right),) = self.factors(grads)
             return _squared_norms(left) * _squared_norms(right)
-        groups = self.uses[0].groups
+        use, groups = self.uses[0], self.uses[0].groups
+        if len(self.uses) == 1 and (known := use.squared_norms(grads[use.op])) is not None:
+            return known
         rows, columns = self.shape[0] // groups, self.shape[1]
-        one_hot = any(isinstance(use, EmbeddingUse) for use in self.uses)
+        one_hot = any(use.one_hot for use in self.uses)
         limit = math.sqrt(rows * columns) if one_hot else rows * columns / (rows + columns)
         if self.positions < limit:
-            parts = self._chunks(groups * self.positions**2, grads)
-            return torch.cat([self._by_positions(grads, part) for part in parts])
-        parts = self._chunks(math.prod(self.shape), grads)
-        return torch.cat([_squared_norms(self._gradients(grads, part)) for part in parts])
+            parts = self.in_chunks(grads, groups * self.positions**2)
+            return torch.cat([self._by_positions(pairs) for _, pairs in parts])
+        parts = self.in_chunks(grads, math.prod(self.shape))
+        return torch.cat([_squared_norms(self.matrices(pairs)) for _, pairs in parts])
 
     def draw(self, rng: Stream, like: Tensor, entrywise: bool) -> Flips | Tensor:
         """Flipout (Wen, Vicol, Ba, Tran and Grosse, 2018).
@@ -193,86 +262,16 @@ class MatrixBlock(WeightBlock):
 
     def entries(self, grads: Gradients, probe: Any = None) -> Tensor:
         if self.rank_one:
-            left, right = (x.flatten(1) for x in self._factors(grads, slice(None))[0])
+            left, right = (x.flatten(1) for x in self.factors(grads)[0])
             other = (left, right) if probe is None else (probe.left, probe.right)
             total = (left * other[0]).T @ (right * other[1])
         else:
             total = wide(next(iter(grads.values())).new_zeros(self.shape))
-            for part in self._chunks(math.prod(self.shape), grads):
-                g = self._gradients(grads, part)
+            for part, pairs in self.in_chunks(grads, math.prod(self.shape)):
+                g = self.matrices(pairs)
                 other_g = (
                     g if probe is None else probe.left[part, :, None] * probe.right[part, None]
                 )
                 total += (g * other_g).sum(0)
         total = total if probe is None else total * probe.shared
         return self.uses[0].as_weight(total)
-
-
-def _selects(op: Op) -> bool:
-    """Whether the op's outputs hold entries of its input, none of them twice."""
-    if op.kind == "Embedding":
-        ids = op.saved("indices")
-        return signed(op.saved("padding_idx")) < 0 and ids.unique().numel() == ids.numel()
-    return op.kind in TRANSPOSES or op.kind in SELECTIONS or is_reshape(op)
-
-
-def _matrix_block(parameter: int, found: Mapping[Any, bool]) -> MatrixBlock | None:
-    """One block, if all the uses see one matrix. ``found`` tells which see it transposed."""
-    uses = list(found)
-    frames = {
-        (use.shape[::-1] if found[use] else use.shape, use.groups, getattr(use, "kernel", None))
-        for use in uses
-    }
-    if len(frames) > 1 or any(found[use] and isinstance(use, ConvolutionUse) for use in uses):
-        return None
-    return MatrixBlock(parameter, uses, {use for use in uses if found[use] != found[uses[0]]})
-
-
-def _joined(parameter: int, found: Mapping[WeightUse, bool]) -> WeightBlock | None:
-    if len({use.op for use in found}) < len(found):
-        return None
-    if all(isinstance(use, MatrixUse) for use in found):
-        return _matrix_block(parameter, found)
-    if any(found.values()) or not all(isinstance(use, ElementwiseUse) for use in found):
-        return None
-    # A norm's standardized input is rebuilt with no graph, which a second use would need.
-    blind = any(use.op.kind != "Mul" and use.feeds_on(1 << parameter) for use in found)
-    return None if blind else ElementwiseBlock(parameter, list(found))
-
-
-def _one_block(
-    parameter: int,
-    consumers: Iterable[Consumer | None],
-    use_by: Callable[[Op, int], WeightUse | None],
-) -> list[WeightBlock] | None:
-    found: dict[WeightUse, bool] = {}
-    for consumer in consumers:
-        if consumer is None or (use := use_by(consumer.op, consumer.slot)) is None:
-            return None
-        found[use] = consumer.transposed
-    if not found:
-        return []
-    block = _joined(parameter, found)
-    return [block] if block else None
-
-
-def find_blocks(
-    parameter: int, port: Port, layout: ExampleLayout, ignored: Collection[Op]
-) -> list[WeightBlock] | None:
-    """Blocks that cover all uses of the weight at ``port`` but those by ``ignored``, or None."""
-
-    def skip(op: Op) -> bool:
-        return op.top or op in ignored
-
-    def use_by(op: Op, slot: int) -> WeightUse | None:
-        return find_use(op, slot, layout.examples(Port(op, 0)))
-
-    direct = [(op, slot) for op, slot in port.op.consumers if op.inputs[slot] == port]
-    direct = [(op, slot) for op, slot in direct if not skip(op)]
-    if not direct:
-        return []
-    if len(direct) == 1 and not use_by(*direct[0]) and _selects(op := direct[0][0]):
-        outputs = (Port(op, number) for number in range(len(op.shapes)))
-        parts = [find_blocks(parameter, output, layout, ignored) for output in outputs]
-        return None if None in parts else [block for part in parts for block in part or ()]
-    return _one_block(parameter, consumers_behind_views(port, skip), use_by)

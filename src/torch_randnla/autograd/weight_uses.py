@@ -5,20 +5,22 @@ output if each example moved the weight in a direction of its own.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_randnla.autograd.example_axis import ExampleAxis
-from torch_randnla.autograd.graph import Op, Port
-from torch_randnla.autograd.nodes import signed
+from torch_randnla.autograd.examples import ExampleAxis, ExampleRows, Examples, Rows, Shape, numbers
+from torch_randnla.autograd.graph import Op, Port, backward, filled
+from torch_randnla.autograd.nodes import outputs_of, signed
 from torch_randnla.autograd.op_table import (
     BATCH_NORMS,
+    COPIES,
     MATMULS,
     RESHAPES,
+    SELECTIONS,
     TRANSPOSES,
 )
 from torch_randnla.core.precision import wide
@@ -27,6 +29,8 @@ from torch_randnla.core.precision import wide
 _CHUNK_ENTRIES = {"cpu": 1 << 19}
 #: With fewer channels than this, patches are copied faster along the image's rows.
 _LONG_RUN = 4
+#: Further elementwise ops that may take a weight. Only a divisor enters one of them nonlinearly.
+_SLOPED = ("Div", "Addcmul", "Lerp", "PreluKernel", "Where", "Maximum", "Minimum")
 
 
 def chunks(count: int, entries: int, device: torch.device) -> Iterator[slice]:
@@ -50,16 +54,31 @@ class Flips(NamedTuple):
 class WeightUse:
     """An op that takes a weight in ``slot``, and whose output has these ``examples``."""
 
-    def __init__(self, op: Op, slot: int, examples: ExampleAxis) -> None:
+    def __init__(self, op: Op, slot: int, examples: Any) -> None:
         weight = op.inputs[slot]
         assert weight is not None
         self.op, self.slot, self.examples, self.weight = op, slot, examples, weight
 
+    @property
+    def divides(self) -> bool:
+        """Whether the weight is a divisor. Every other use is linear in its weight."""
+        return self.op.kind == "Div" and self.slot == 1
+
     def feeds_on(self, parameter: int) -> bool:
         """Whether what the weight multiplies depends on this parameter bit."""
         pair = [slot for slot, _ in self.op.record.factors] or [0, 1]
-        multiplies = self.op.kind not in ("Add", "Sub", "Expand", "Embedding") and self.slot in pair
+        if self.op.kind == "Lerp":
+            return any(self.op.behind(k) & parameter for k in ((0, 1) if self.slot == 2 else (2,)))
+        multiplies = not self.op.record.linear and self.slot in pair
         return multiplies and bool(self.op.behind(sum(pair) - self.slot) & parameter)
+
+    def gradients(self, g: Tensor) -> Tensor:
+        """Each example's gradient, as (examples, entries of the weight)."""
+        raise NotImplementedError
+
+    def tangent_along(self, directions: Tensor) -> Tensor:
+        """The change in the output for directions of shape (examples, entries of the weight)."""
+        raise NotImplementedError
 
 
 class MatrixUse(WeightUse):
@@ -69,6 +88,8 @@ class MatrixUse(WeightUse):
     shape: tuple[int, int]
     positions: int
     groups = 1
+    #: Whether the left factor holds places.
+    one_hot = False
 
     def factors(self, g: Tensor, part: slice) -> tuple[Tensor, Tensor]:
         """L and R of shape (examples, groups, positions, ·), for gradients L'R.
@@ -79,6 +100,14 @@ class MatrixUse(WeightUse):
 
     def tangent(self, flips: Flips) -> Tensor:
         raise NotImplementedError
+
+    def squared_norms(self, g: Tensor) -> Tensor | None:
+        """The squared norm of each example's gradient, if there is a shortcut to it."""
+        return None
+
+    def gradients(self, g: Tensor) -> Tensor:
+        matrices = outer_products(*self.factors(g, slice(None)), self.shape)
+        return self.as_weight(matrices).reshape(len(matrices), -1)
 
     def as_weight(self, matrix: Tensor) -> Tensor:
         """A matrix of `shape`, or a stack of them, in the order of the weight's own entries."""
@@ -111,34 +140,132 @@ class LinearUse(MatrixUse):
         a = self._by_position(self.input, slice(None))[:, 0] * flips.left[:, None]
         return self._as_output((a @ flips.shared).mul_(flips.right[:, None]))
 
+    def tangent_along(self, directions: Tensor) -> Tensor:
+        a = self._by_position(self.input, slice(None))[:, 0]
+        return self._as_output(a @ directions.view(-1, *self.shape))
+
     def isotropic_tangent(self, signs: Tensor) -> Tensor:
         """At a single position, |a|·signs has the same covariance and less variance."""
         a = self._by_position(self.input, slice(None))[:, 0]
         return self._as_output(torch.linalg.vector_norm(a, dim=2, keepdim=True) * signs[:, None])
 
 
+class ProductUse(MatrixUse):
+    """Any other dense product with a weight.
+
+    The rows may be routed or packed, the weight may stand on the left, and it may be a vector or a
+    stack of matrices, one for each expert.
+    """
+
+    def __init__(self, op: Op, slot: int, examples: Examples, owners: Tensor) -> None:
+        """``owners`` has those of the rows that are multiplied, as (groups, rows)."""
+        super().__init__(op, slot, examples)
+        self._on_left = slot == op.record.factors[0][0]
+        data = op.factor(int(self._on_left))
+        self._input = (data.mT if self._on_left else data).reshape(*owners.shape, -1)
+        self.groups, columns = len(owners), self.weight.shape[-1] if op.kind != "Mv" else 1
+        self.shape = (math.prod(self.weight.shape) // columns, columns)
+        cells = owners * self.groups + numbers(self.groups)[:, None]
+        cells = cells.where(owners >= 0, owners).flatten()
+        self._rows = ExampleRows(cells[:, None], examples.count * self.groups, 0)
+        self.positions = self._rows.run
+        self._owners = owners.clamp_min(0).to(data.device)
+        self._cells = cells.clamp_min(0).view(owners.shape).to(data.device)
+
+    def _by_position(self, x: Tensor, part: slice) -> Tensor:
+        rows = self._rows.split(wide(x).reshape(self._cells.numel(), -1))
+        return rows.view(-1, self.groups, self.positions, rows.shape[-1])[part]
+
+    def _as_output(self, x: Tensor) -> Tensor:
+        x = x.view(*self._cells.shape, -1)
+        return (x.mT if self._on_left else x).reshape(self.op.shapes[0])
+
+    def factors(self, g: Tensor, part: slice) -> tuple[Tensor, Tensor]:
+        a = self._by_position(self._input, part)
+        if self._on_left:
+            return self._by_position(g.mT, part), a
+        return a, self._by_position(g, part)
+
+    def tangent(self, flips: Flips) -> Tensor:
+        shared = flips.shared.reshape(self.groups, -1, self.shape[1])
+        first = F.embedding(self._cells, flips.left.reshape(-1, shared.shape[1]))
+        last = F.embedding(self._owners, flips.right)
+        if self._on_left:
+            first, shared, last = last, shared.mT, first
+        return self._as_output(((wide(self._input) * first) @ shared).mul_(last))
+
+    def tangent_along(self, directions: Tensor) -> Tensor:
+        matrices = directions.view(len(directions), self.groups, -1, self.shape[1])
+        z = self._by_position(self._input, slice(None)) @ (matrices.mT if self._on_left else matrices)
+        return self._as_output(self._rows.join(z.flatten(0, 1)[:, None]))
+
+
+class SparseUse(MatrixUse):
+    """z = aW for a sparse a. Each of its nonzeros is a position, as a token is in an embedding."""
+
+    one_hot = True
+
+    def __init__(self, op: Op, slot: int, examples: Examples, owners: Tensor) -> None:
+        """``owners`` has those of the rows of a."""
+        super().__init__(op, slot, examples)
+        data = op.factor(0).detach().to_sparse_coo().coalesce()
+        self._row, self._column = data.indices()
+        self._values, self.shape = wide(data.values()), (data.shape[1], op.shapes[0][1])
+        self._nonzeros = ExampleRows(owners[self._row.cpu()], examples.count, 0)
+        self.positions = self._nonzeros.run
+        self._owners = owners.clamp_min(0).to(data.device)
+        self._one_row_each = len(owners.unique()) == len(owners)
+
+    def factors(self, g: Tensor, part: slice) -> tuple[Tensor, Tensor]:
+        right = wide(g)[self._row] * self._values[:, None]
+        return self._nonzeros.split(self._column)[part], self._nonzeros.split(right)[part]
+
+    def squared_norms(self, g: Tensor) -> Tensor | None:
+        if not self._one_row_each:
+            return None
+        return self._nonzeros.totals(self._values.square()) * self.examples.totals(wide(g).square())
+
+    def _summed(self, terms: Tensor, values: Tensor) -> Tensor:
+        return terms.new_zeros(self.op.shapes[0]).index_add_(0, self._row, terms * values[:, None])
+
+    def tangent(self, flips: Flips) -> Tensor:
+        values = self._values * flips.left[self._owners[self._row], self._column]
+        return self._summed(flips.shared[self._column], values) * flips.right[self._owners]
+
+    def tangent_along(self, directions: Tensor) -> Tensor:
+        rows = directions.view(-1, *self.shape)[self._owners[self._row], self._column]
+        return self._summed(rows, self._values)
+
+
 class EmbeddingUse(MatrixUse):
     """z = W[ids]."""
 
-    def __init__(self, op: Op, slot: int, examples: ExampleAxis) -> None:
+    one_hot = True
+
+    def __init__(self, op: Op, slot: int, examples: Rows, ids: Tensor) -> None:
         super().__init__(op, slot, examples)
-        self.ids = examples.split(op.saved("indices")).reshape(examples.count, -1).long()
-        self.kept = self.ids != signed(op.saved("padding_idx"))
-        self.shape = (self.weight.shape[0], self.weight.shape[1])
-        self.positions = self.ids.shape[1]
+        self.shape = (self.weight.shape[0], math.prod(self.weight.shape[1:]))
+        self.ids = examples.split(ids).reshape(examples.count, -1).long() % self.shape[0]
+        self.kept = self.ids != (signed(op.saved("padding_idx")) if op.has("padding_idx") else -1)
+        self.positions, self._rank = self.ids.shape[1], ids.ndim
 
     def factors(self, g: Tensor, part: slice) -> tuple[Tensor, Tensor]:
-        return self.ids[part, None], self._by_position(g, part) * self.kept[part, None, :, None]
+        rows = self._by_position(g.flatten(self._rank), part)
+        return self.ids[part, None], rows * self.kept[part, None, :, None]
 
     def tangent(self, flips: Flips) -> Tensor:
         left = flips.left.gather(1, self.ids) * self.kept
         return self._as_output(flips.shared[self.ids] * left[..., None] * flips.right[:, None])
 
+    def tangent_along(self, directions: Tensor) -> Tensor:
+        rows = directions.view(-1, *self.shape).take_along_dim(self.ids[..., None], 1)
+        return self._as_output(rows * self.kept[..., None])
+
 
 class ConvolutionUse(MatrixUse):
     """A convolution or its transpose, which is a product with patches."""
 
-    def __init__(self, op: Op, slot: int, examples: ExampleAxis) -> None:
+    def __init__(self, op: Op, slot: int, examples: Rows) -> None:
         super().__init__(op, slot, examples)
         self.input: Tensor = op.saved("input")
         self.groups, self.transposed = op.saved("groups"), op.saved("transposed")
@@ -149,7 +276,7 @@ class ConvolutionUse(MatrixUse):
         )
         self.shape = (self.weight.shape[0], math.prod(self.weight.shape[1:]))
         coarse = self.input.shape if self.transposed else op.shapes[0]
-        self.positions = coarse[0] // examples.count * math.prod(coarse[2:])
+        self.positions = examples.share(coarse) * math.prod(coarse[2:])
 
     def _frames(self, x: Tensor, part: slice) -> Tensor:
         """(examples, groups, frames, *space, channels), for an example of several frames."""
@@ -177,13 +304,20 @@ class ConvolutionUse(MatrixUse):
         return matrix.reshape(-1, *self.kernel, self.weight.shape[1]).movedim(-1, 1)
 
     def tangent(self, flips: Flips) -> Tensor:
-        parts = []
-        for part in chunks(self.examples.count, flips.shared.numel() // 8, self.input.device):
-            kernels = flips.left[part, :, None] * flips.shared * flips.right[part, None]
-            x = wide(self.examples.split(self.input)[part].flatten(1, 2))
+        left, shared, right = flips
+        return self._convolved(lambda i: self.as_weight(left[i, :, None] * shared * right[i, None]))
+
+    def tangent_along(self, directions: Tensor) -> Tensor:
+        return self._convolved(lambda part: directions[part].reshape(-1, *self.weight.shape[1:]))
+
+    def _convolved(self, kernels: Callable[[slice], Tensor]) -> Tensor:
+        """The output if each example has kernels of its own."""
+        parts, inputs = [], self.examples.split(self.input)
+        for part in chunks(self.examples.count, math.prod(self.shape) // 8, self.input.device):
+            x = wide(inputs[part].flatten(1, 2))
             z = torch.convolution(
                 x.transpose(0, 1).flatten(1, 2),
-                self.as_weight(kernels),
+                kernels(part),
                 None,
                 self.stride,
                 self.padding,
@@ -196,13 +330,11 @@ class ConvolutionUse(MatrixUse):
         return self.examples.join(torch.cat(parts).unflatten(1, (-1, self.examples.run)))
 
 
-class ElementwiseUse(WeightUse):
-    """z = m∘w with w broadcast over the examples: a bias, a norm's gain, a position code."""
+class EntrywiseUse(WeightUse):
+    """Each entry of the output takes one entry of the weight, times a `multiplier`."""
 
-    def __init__(self, op: Op, slot: int, examples: ExampleAxis, shape: tuple[int, ...]) -> None:
+    def __init__(self, op: Op, slot: int, examples: Examples) -> None:
         super().__init__(op, slot, examples)
-        #: The weight's shape against `ExampleAxis.split` of the output.
-        self.shape = (examples.count, *shape[: examples.axis], 1, *shape[examples.axis :])
         self._standardized: Tensor | None = None
 
     def multiplier(self) -> Tensor | float:
@@ -213,7 +345,11 @@ class ElementwiseUse(WeightUse):
             return wide(op.factor(1 - slot))
         if op.kind in ("Add", "Sub") and slot == 1:
             return float(op.saved("alpha")) * (1 if op.kind == "Add" else -1)
-        if slot != 1:
+        if op.kind in _SLOPED:
+            slope = op.vjp([filled(Port(op, 0).edge, 1.0)])[slot]
+            assert slope is not None
+            return wide(slope)
+        if slot != 1 or op.kind in COPIES:
             return 1.0
         x, mean, scale = wide(op.saved("input")), op.saved("result1"), op.saved("result2")
         if op.kind == "NativeLayerNorm":
@@ -231,15 +367,64 @@ class ElementwiseUse(WeightUse):
         m = self.multiplier()
         return x * m if isinstance(m, Tensor) or m != 1 else x
 
+    def tangent(self, directions: Tensor) -> Tensor:
+        return self.tangent_along(directions)
+
+
+class ElementwiseUse(EntrywiseUse):
+    """z = m∘w with w broadcast over the examples: a bias, a norm's gain, a position code."""
+
+    def __init__(self, op: Op, slot: int, examples: Rows, shape: Shape) -> None:
+        super().__init__(op, slot, examples)
+        #: The weight's shape against `ExampleAxis.split` of the output.
+        self.shape = (examples.count, *shape[: examples.axis], 1, *shape[examples.axis :])
+
     def gradients(self, g: Tensor) -> Tensor:
-        """(examples, entries of the weight)."""
         return self.examples.split(self._scaled(wide(g))).sum_to_size(self.shape).flatten(1)
 
-    def tangent(self, directions: Tensor) -> Tensor:
+    def tangent_along(self, directions: Tensor) -> Tensor:
         axis, size = self.examples.axis, list(self.shape)
-        size[axis + 1] = self.op.shapes[0][axis] // (self.examples.count * self.examples.run)
+        size[axis + 1] = self.examples.share(self.op.shapes[0]) // self.examples.run
         size[axis + 2] = self.examples.run
         return self._scaled(self.examples.join(directions.view(self.shape).expand(size)))
+
+
+class ScatteredUse(EntrywiseUse):
+    """z = m∘w[index], in any arrangement: a repeated token, or a bias for each expert."""
+
+    def __init__(self, op: Op, slot: int, examples: Examples, index: Tensor) -> None:
+        """``index`` broadcasts against the output, and is negative where that is constant."""
+        super().__init__(op, slot, examples)
+        size, owners = math.prod(self.weight.shape), examples.owners(op.shapes[0]).to(index.device)
+        self._size = examples.count * size
+        self._places = (owners * size + index).where((owners >= 0) & (index >= 0), self._size)
+
+    def gradients(self, g: Tensor) -> Tensor:
+        terms = self._scaled(wide(g)).sum_to_size(self._places.shape).flatten()
+        sums = terms.new_zeros(self._size + 1).index_add(0, self._places.flatten(), terms)
+        return sums[:-1].view(self.examples.count, -1)
+
+    def tangent_along(self, directions: Tensor) -> Tensor:
+        return self._scaled(F.pad(directions.flatten(), (0, 1))[self._places])
+
+
+def copied_entries(out: Port, slot: int) -> Tensor | None:
+    """For an op in COPIES: which entry of an input each entry of ``out`` is, or -1 for none."""
+    op, given = out.op, out.op.inputs[slot]
+    assert given is not None
+    size = math.prod(given.shape)
+    if given.dtype.is_complex or size * torch.finfo(given.dtype).eps > 1:
+        return None
+    with torch.enable_grad():
+        grads = [filled(Port(op, number).edge, 0.0) for number in range(len(op.shapes))]
+        u = grads[out.number].requires_grad_()
+        pulled = op.vjp(grads)[slot]
+    if pulled is None or not pulled.requires_grad or pulled.layout != torch.strided:
+        return None
+    labels = torch.arange(1, size + 1, dtype=pulled.dtype, device=pulled.device)
+    with torch.no_grad():
+        (copies,) = backward([pulled], [labels.view(given.shape)], [u])
+    return None if copies is None else copies.long() - 1
 
 
 def is_reshape(op: Op) -> bool:
@@ -294,32 +479,83 @@ def _broadcast_shape(op: Op, slot: int, weight: Port) -> tuple[int, ...] | None:
     if (by_channel and slot > 0) or (op.kind == "Convolution" and slot == 2):
         return (1, *weight.shape, *[1] * (rank - 2))
     if (
-        op.kind in ("Add", "Sub", "Mul", "Expand")
+        op.kind in ("Add", "Sub", "Mul", "Expand", *_SLOPED)
         or (op.kind == "NativeLayerNorm" and slot > 0)
-        or (op.kind in ("Addmm", "Baddbmm") and slot == 0 and op.saved("beta") == 1)
+        or (op.kind in ("Addmm", "Baddbmm", "SparseAddmm") and slot == 0 and op.saved("beta") == 1)
     ):
         return (*[1] * (rank - len(weight.shape)), *weight.shape)
     return None
 
 
-def find_use(op: Op, slot: int, examples: ExampleAxis | None) -> WeightUse | None:
+def _product_use(op: Op, slot: int, examples: Examples) -> WeightUse | None:
+    out, on_left = op.shapes[0], slot == op.record.factors[0][0]
+    if op.coefficient() != 1 or op.inputs[slot] in op.inputs[:slot] + op.inputs[slot + 1 :]:
+        return None
+    data = op.factor(int(on_left))
+    dense = data.layout == torch.strided
+    if isinstance(examples, ExampleAxis) and dense and not on_left and op.kind != "Mv":
+        if math.prod(out[:-2]) == 1 and examples.axis == len(out) - 2:
+            return LinearUse(op, slot, examples)
+    owners = examples.owners(out)
+    if op.kind == "Mv":
+        return None if on_left or not dense else ProductUse(op, slot, examples, owners.expand(1, *out))
+    owners, rows = (owners.mT, out[-1]) if on_left else (owners, out[-2])
+    if owners.shape[-1] > 1:
+        return None
+    owners = owners[..., 0].expand(*out[:-2], rows).reshape(-1, rows)
+    if dense:
+        return ProductUse(op, slot, examples, owners)
+    return None if on_left or data.requires_grad else SparseUse(op, slot, examples, owners[0])
+
+
+def _looked_up(op: Op) -> Tensor | None:
+    """The ids, if the op takes rows of a table."""
+    if op.kind == "Embedding":
+        plain = not (op.saved("sparse") or op.saved("scale_grad_by_freq"))
+        return op.saved("indices") if plain else None
+    if op.kind == "IndexSelect" and op.saved("dim") == 0:
+        return op.saved("index").flatten()
+    if op.kind == "Index" and len(indices := op.saved("indices")) == 1:
+        return indices[0] if indices[0].dtype.itemsize > 1 else None
+    return None
+
+
+def _rows(examples: Examples, axes: Iterable[int], shape: Shape) -> Rows | None:
+    return next(filter(None, (examples.along(axis, shape) for axis in axes)), None)
+
+
+def _entrywise_use(op: Op, slot: int, examples: Examples, weight: Port) -> WeightUse | None:
+    out = op.shapes[0]
+    if op.kind in COPIES and op.kind not in TRANSPOSES | SELECTIONS:
+        index = copied_entries(Port(op, 0), slot)
+        return None if index is None else ScatteredUse(op, slot, examples, index)
+    if (shape := _broadcast_shape(op, slot, weight)) is None:
+        return None
+    if rows := _rows(examples, (axis for axis, size in enumerate(shape) if size == 1), out):
+        return ElementwiseUse(op, slot, rows, shape)
+    if op.kind == "Expand" and is_reshape(op):
+        return None
+    index = torch.arange(math.prod(shape), device=outputs_of(op.node)[0].device)
+    return ScatteredUse(op, slot, examples, index.view(shape))
+
+
+def find_use(op: Op, slot: int, examples: Examples | None) -> WeightUse | None:
     """How ``op``, whose output has these examples, uses the weight in ``slot``, if known."""
     weight = op.inputs[slot]
     if examples is None or weight is None or Port(op, 0).dtype.is_complex:
         return None
     out = op.shapes[0]
-    if op.kind in MATMULS and slot == op.record.factors[1][0]:
-        plain = op.coefficient() == 1 and math.prod(out[:-2]) == 1
-        return LinearUse(op, slot, examples) if plain and examples.axis == len(out) - 2 else None
+    if op.kind in (*MATMULS, "SparseAddmm", "Mv") and slot >= op.record.factors[0][0]:
+        return _product_use(op, slot, examples)
     if op.kind == "Convolution" and slot == 1:
-        return ConvolutionUse(op, slot, examples) if examples.axis == 0 else None
-    if op.kind == "Embedding":
-        plain = not (op.saved("sparse") or op.saved("scale_grad_by_freq"))
-        return EmbeddingUse(op, slot, examples) if plain and examples.axis < len(out) - 1 else None
-    shape = _broadcast_shape(op, slot, weight)
-    if shape is None or shape[examples.axis] != 1:
+        rows = examples.along(0, out)
+        return rows and ConvolutionUse(op, slot, rows)
+    ids = _looked_up(op) if len(weight.shape) > 1 else None
+    if ids is not None and (rows := _rows(examples, range(ids.ndim), out)):
+        return EmbeddingUse(op, slot, rows, ids)
+    if op.kind == "Div" and op.has("rounding_mode"):
         return None
-    return ElementwiseUse(op, slot, examples, shape)
+    return _entrywise_use(op, slot, examples, weight)
 
 
 def outer_products(left: Tensor, right: Tensor, shape: tuple[int, int]) -> Tensor:

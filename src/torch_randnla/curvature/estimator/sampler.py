@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from torch_randnla.autograd.double_backward import cheap_second_derivatives
-from torch_randnla.autograd.example_axis import ExampleLayout, candidate_layouts
+from torch_randnla.autograd.block_search import find_weight_blocks
 from torch_randnla.autograd.graph import Graph, Op, Port, backward
 from torch_randnla.autograd.loss_hessian import LossHessian, is_penalty
-from torch_randnla.autograd.weight_blocks import WeightBlock, find_blocks
+from torch_randnla.autograd.weight_blocks import WeightBlock
 from torch_randnla.autograd.weight_uses import WeightUse
 from torch_randnla.core.precision import wide
 from torch_randnla.core.random import Stream
@@ -88,7 +88,7 @@ class CurvaturePart:
 
     def _as_parameter(self, block: WeightBlock, entries: Tensor) -> Tensor:
         """The entries of a weight, carried back through the views that made it of a parameter."""
-        port, parameter = block.uses[0].weight, self.graph.params[block.parameter]
+        port, parameter = block.weight, self.graph.params[block.parameter]
         (full,) = backward([port.edge], [entries.to(port.dtype)], [parameter])
         assert full is not None
         return wide(full)
@@ -184,6 +184,10 @@ class ResidualPart(CurvaturePart):
         for k, v, h in zip(self.whole, signs, products, strict=True):
             if h is not None:
                 pieces.append((k, wide(v * h) if entrywise else wide(v * h).sum()))
+        for block in self.blocks:
+            if block.curved:
+                own = block.own_curvature(at_op, entrywise)
+                pieces.append((block.parameter, self._as_parameter(block, own) if entrywise else own))
         return pieces
 
 
@@ -236,7 +240,9 @@ class Sampler:
         if local.curvature != "hessian":
             ignored = set(graph.ops) - _behind(graph, self._loss_hessians)
         wanted = list(_bits(seen | curved))
-        self._layout, blocks = self._best_layout(graph, local.counts, wanted, ignored)
+        self._layout, blocks, self.obstacles = find_weight_blocks(
+            graph, local.counts, wanted, ignored, second_order=local.curvature == "hessian"
+        )
         self.paths = {k: k in blocks for k in wanted}
         self.parts: list[CurvaturePart] = []
         if seen:
@@ -245,23 +251,6 @@ class Sampler:
             held = [*self._loss_hessians, *penalties]
             self.parts.append(ResidualPart(graph, curved, blocks, held))
         self._closed = _is_closed(local)
-
-    @staticmethod
-    def _best_layout(
-        graph: Graph, counts: Sequence[int], wanted: list[int], ignored: set[Op]
-    ) -> tuple[ExampleLayout | None, dict[int, list[WeightBlock]]]:
-        best: tuple[ExampleLayout | None, dict[int, list[WeightBlock]]] = (None, {})
-        for layout in candidate_layouts(graph, counts if wanted else ()):
-            blocks = {}
-            for k in wanted:
-                leaf = graph.leaves[k]
-                if leaf and (found := find_blocks(k, Port(leaf, 0), layout, ignored)) is not None:
-                    blocks[k] = found
-            if len(blocks) > len(best[1]):
-                best = layout, blocks
-            if len(blocks) == len(wanted):
-                break
-        return best
 
     def difficulty(self) -> dict[str, Tensor] | None:
         """For each part, numbers in proportion to the examples' likely variances."""
