@@ -11,7 +11,7 @@ from unittest import mock
 import torch
 
 from torch_randnla.autograd.model_state import seeded
-from torch_randnla.autograd.weight_blocks import MatrixBlock
+from torch_randnla.autograd.weight_blocks import MatrixBlock, ScaledBlock
 from torch_randnla.autograd.weight_uses import Flips
 from torch_randnla.core.precision import working_dtype
 from torch_randnla.curvature.batches import Batches
@@ -52,8 +52,8 @@ def _unit_probes(block, entrywise):
 
     If the examples did interact, those signs would spoil their samples.
     """
-    matrix, dtype = isinstance(block, MatrixBlock), working_dtype(block.weight.dtype)
-    isotropic = matrix and block.rank_one and not entrywise
+    matrix, dtype = isinstance(block, MatrixBlock | ScaledBlock), working_dtype(block.weight.dtype)
+    isotropic = isinstance(block, MatrixBlock) and block.rank_one and not entrywise
     shape = block.shape[isotropic:] if matrix else (math.prod(block.weight.shape),)
     units = torch.eye(math.prod(shape), dtype=dtype)
     for unit in (torch.zeros_like(units[0]), *units):

@@ -339,3 +339,131 @@ def checkpointed():
         return m.b(checkpoint(lambda x: m.a(x).tanh(), x, use_reentrant=False))
 
     return Net(forward, a=nn.Linear(4, 5), b=nn.Linear(5, 3))
+
+
+def _routed(m, x):
+    """The tokens, and the weights and numbers of each one's two experts."""
+    h = m.a(x).flatten(0, 1)
+    return h, *m.gate(h).softmax(1).topk(2)
+
+
+def _mixture(experts, **parts):
+    def forward(m, x):
+        out = experts(m, *_routed(m, x))
+        return out.view(len(x), -1, 3).tanh().cumsum(1)[:, -1]
+
+    return Net(forward, a=nn.Linear(2, 2, bias=False), gate=nn.Linear(2, 3, bias=False), **parts)
+
+
+@case(shape=(2, 2))
+def experts_in_a_loop():
+    def experts(m, h, weights, chosen):
+        out = h.new_zeros(len(h), 3)
+        # No token goes to the last expert.
+        for k in range(4):
+            rows, places = torch.where(chosen == k)
+            z = F.linear(h[rows], m.w[k], m.b[k]).sin() * weights[rows, places, None]
+            out.index_add_(0, rows, z)
+        return out
+
+    return _mixture(experts, w=torch.randn(4, 3, 2), b=torch.randn(4, 3))
+
+
+@case(shape=(2, 2))
+def experts_written_through_a_view():
+    def experts(m, h, weights, chosen):
+        out = h.new_zeros(len(h) * 3)
+        for k, expert in enumerate(m.layers):
+            mask = (chosen == k).any(1)
+            out.view(-1, 3)[mask] += expert(h[mask]) * weights[chosen == k][:, None]
+        return out
+
+    return _mixture(experts, layers=nn.ModuleList(nn.Linear(2, 3, bias=False) for _ in range(3)))
+
+
+@case(shape=(2, 2))
+def stacked_experts_with_a_capacity():
+    def experts(m, h, weights, chosen):
+        slots = (F.one_hot(chosen[:, 0], 3).cumsum(0) - 1).gather(1, chosen[:, :1])[:, 0]
+        buffer = h.new_zeros(3, len(h), 2).index_put((chosen[:, 0], slots), h)
+        z = torch.baddbmm(m.b, buffer, m.w).sin()[chosen[:, 0], slots]
+        return z * weights[:, :1] + m.c[chosen[:, 1]]
+
+    return _mixture(experts, w=torch.randn(3, 2, 3), b=torch.randn(3, 1, 3), c=torch.randn(3, 3))
+
+
+@case(shape=(4, 2))
+def packed_sequences():
+    def forward(m, x):
+        packed = nn.utils.rnn.pack_padded_sequence(m.a(x), [2, 4, 1, 3, 4, 2], True, False)
+        states, last = m.rnn(packed)
+        return nn.utils.rnn.pad_packed_sequence(states, True)[0].sum(1)[:, :3] + last[1, :, :1]
+
+    rnn = nn.RNN(2, 2, bidirectional=True)
+    return Net(forward, a=nn.Linear(2, 2), rnn=rnn)
+
+
+@case(shape=(3, 2))
+def batch_of_graphs():
+    def forward(m, x):
+        order = torch.arange(3 * N).view(N, 3).T.flatten().flip(0)
+        h, graphs = m.a(x.flatten(0, 1)[order]).tanh(), order // 3
+        linked = (graphs[:, None] == graphs).to(h)
+        h = m.b(torch.sparse.mm(linked.to_sparse(), h) + linked.tril() @ h).sin()
+        return h.new_zeros(N, 3).scatter_add(0, graphs[:, None].expand_as(h), h)
+
+    return Net(forward, a=nn.Linear(2, 2), b=nn.Linear(2, 3))
+
+
+@case(shape=(2, 3))
+def functions_of_a_weight():
+    def forward(m, x):
+        h = (m.a(x) * (1 + m.gain)).tanh() * -m.log_rate.exp()
+        h = torch.lerp(h, h.sin(), m.mix.sigmoid()) / m.temperature
+        return (h * m.log_rate.cos() @ (m.masked * torch.ones(3, 3).tril())).sum(1)
+
+    vectors = {name: torch.randn(3) for name in ("gain", "log_rate", "mix")}
+    parts = {"temperature": torch.full((), 2.0), "masked": torch.randn(3, 3)}
+    return Net(forward, a=nn.Linear(3, 3, bias=False), **vectors, **parts)
+
+
+@case(shape=(2, 2))
+def gathered_position_biases():
+    def forward(m, x):
+        offsets = torch.arange(3)[:, None] - torch.arange(3) + 2
+        x = torch.cat((m.token.repeat(len(x), 1, 1), x), 1)
+        x = x + F.interpolate(m.coarse, 3, mode="linear").mT
+        for bias in (m.table[offsets].tanh(), m.buckets(offsets // 2)[..., 0]):
+            x = (x @ x.mT + bias).softmax(-1) @ x
+        return x @ m.pool
+
+    parts = {"token": torch.randn(1, 1, 2), "coarse": torch.randn(1, 2, 2), "pool": torch.randn(2)}
+    return Net(forward, table=torch.randn(5), buckets=nn.Embedding(3, 1), **parts)
+
+
+@case()
+def merged_adapter_and_weight_on_the_left():
+    def forward(m, x):
+        h = F.linear(x, m.base + m.up @ m.down).tanh()
+        return (m.left @ h.T).T
+
+    shapes = {"base": (2, 4), "up": (2, 1), "down": (1, 4), "left": (3, 2)}
+    return Net(forward, **{name: torch.randn(shape) for name, shape in shapes.items()})
+
+
+@case(shape=(2, 3))
+def pruned():
+    def forward(m, x):
+        h = F.conv1d(x, m.kernel * torch.tensor([[0.0, 2.0], [1.0, -1.0]])).tanh().flatten(1)
+        return F.linear(h, m.w.masked_fill(torch.eye(3, 4, dtype=torch.bool), 0))
+
+    return Net(forward, kernel=torch.randn(2, 2, 2), w=torch.randn(3, 4))
+
+
+@case()
+def sparse_features():
+    def forward(m, x):
+        x = x * (x > 0)
+        return (m.a(x.to_sparse()) + torch.sparse.mm(x.flip(1).to_sparse(), m.w)).tanh()
+
+    return Net(forward, a=nn.Linear(4, 3), w=torch.randn(4, 3))

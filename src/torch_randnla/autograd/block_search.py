@@ -1,11 +1,14 @@
 """The search for the layout of examples that puts the most parameters on the per-example path."""
 
+import functools
 import itertools
 import math
+import operator
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-from torch_randnla.autograd.example_axis import ExampleLayout, candidate_layouts
+from torch_randnla.autograd.example_axis import ExampleLayout, candidate_layouts, is_bystander
 from torch_randnla.autograd.graph import Graph, Op, Port
 from torch_randnla.autograd.nodes import signed
 from torch_randnla.autograd.op_table import SELECTIONS, TRANSPOSES
@@ -14,9 +17,10 @@ from torch_randnla.autograd.weight_blocks import (
     DerivedBlock,
     ElementwiseBlock,
     MatrixBlock,
+    ScaledBlock,
     WeightBlock,
 )
-from torch_randnla.autograd.weight_maps import Derivation, WeightMap
+from torch_randnla.autograd.weight_maps import Derivation, EntrywiseMap, WeightMap
 from torch_randnla.autograd.weight_uses import (
     ConvolutionUse,
     EntrywiseUse,
@@ -39,7 +43,7 @@ NO_SEPARATE_EXAMPLES = "no separate examples"
 
 
 class _Obstacle(Exception):
-    """``op`` keeps a parameter off the per-example path, and with ``mixing`` other layouts may not."""
+    """``op`` keeps a parameter off the per-example path. If ``mixing``, another layout may help."""
 
     def __init__(self, op: Op, mixing: bool) -> None:
         self.name, self.mixing = op.name, mixing
@@ -65,15 +69,26 @@ def _is_affordable(uses: Sequence[WeightUse], ports: Collection[Port]) -> bool:
     return entries <= max(_ALWAYS_AFFORDABLE, _AFFORDABLE_RATIO * outputs)
 
 
+def _far_from_examples(graph: Graph, layout: ExampleLayout) -> set[Op]:
+    """The ops after which too many more come, before every entry is one example's again."""
+    following: dict[Op, int] = {}
+    for place, op in enumerate(reversed(graph.ops)):
+        if op not in layout.parameter_views and layout.is_mixed(Port(op, 0)):
+            masks = (following.get(consumer, 0) for consumer, _ in op.consumers)
+            following[op] = functools.reduce(operator.or_, masks, 1 << place)
+    return {op for op, mask in following.items() if mask.bit_count() > _LONGEST_DERIVATION}
+
+
+@dataclass
 class _Search:
     """The blocks of one parameter under one layout."""
 
-    def __init__(
-        self, parameter: int, layout: ExampleLayout, ignored: Collection[Op], second_order: bool
-    ) -> None:
-        self.parameter, self.layout = parameter, layout
-        self.ignored, self.second_order = ignored, second_order
-        self._uses: dict[tuple[Op, int], WeightUse | None] = {}
+    parameter: int
+    layout: ExampleLayout
+    ignored: Collection[Op]
+    second_order: bool
+    far_from_examples: Collection[Op]
+    _uses: dict[tuple[Op, int], WeightUse | None] = field(default_factory=dict)
 
     def _skips(self, op: Op) -> bool:
         if op.top or op in self.ignored:
@@ -132,7 +147,18 @@ class _Search:
                 return found
         if len(copies) > 1:
             raise _Unjoined
-        return self._derived(copies[0])
+        return self._scaled(copies[0], consumers) or self._derived(copies[0])
+
+    def _scaled(self, source: Port, consumers: Sequence[tuple[Op, int]]) -> list[WeightBlock]:
+        """The block of a matrix that is masked or rescaled before its uses, if it is one."""
+        (op, slot), out = consumers[0], Port(consumers[0][0], 0)
+        scales = op.kind == "Mul" or (op.kind, slot) in (("Div", 0), ("MaskedFill", 0))
+        if len(consumers) > 1 or not scales or op.behind(1 - slot) >> self.parameter & 1:
+            return []
+        found = self._plain([out]) if out.shape == source.shape else None
+        if not found or not isinstance(inner := found[0], MatrixBlock):
+            return []
+        return [ScaledBlock(inner, EntrywiseMap(source, inner.weight, None, False).slope)]
 
     def _plain(self, copies: Sequence[Port]) -> list[WeightBlock] | None:
         """The block of a weight that all its uses take as it is."""
@@ -166,22 +192,27 @@ class _Search:
 
     def _walk(self, source: Port) -> tuple[list[Op], list[WeightUse]]:
         """The ops that make other weights of this one, and the uses at which they all end."""
-        layout, between, uses, ports = self.layout, {}, [], [source]
+        layout, uses, ports = self.layout, [], [source]
+        between: dict[Op, None] = {}
         for port in ports:
             for op, slot in self._consumers(port):
                 outputs = [Port(op, number) for number in range(len(op.shapes))]
                 if use := self._use(op, slot):
                     uses.append(use)
                 elif op not in layout.parameter_views and not any(map(layout.is_mixed, outputs)):
-                    own = port.op in layout.parameter_views or not layout.is_mixed(port)
-                    raise _Obstacle(op if own else layout.culprit(port), True)
+                    own = port.op in layout.parameter_views
+                    raise _Obstacle(op if own else self._culprit(ports) or op, True)
                 elif op not in between:
-                    if len(between) == _LONGEST_DERIVATION or Graph.under_top(op):
-                        mixed = next(filter(layout.is_mixed, outputs), None)
-                        raise _Obstacle(op if mixed is None else layout.culprit(mixed), True)
                     between[op] = None
                     ports += outputs
+                    if op in self.far_from_examples or Graph.under_top(op):
+                        raise _Obstacle(self._culprit(ports) or op, True)
         return list(between), uses
+
+    def _culprit(self, ports: Sequence[Port]) -> Op | None:
+        """The op at which the examples meet, for the first of these tensors that is computed."""
+        computed = (port for port in ports if port.op not in self.layout.parameter_views)
+        return next((self.layout.culprit(p) for p in computed if self.layout.is_mixed(p)), None)
 
     def _derived(self, source: Port) -> list[WeightBlock]:
         between, uses = self._walk(source)
@@ -193,11 +224,14 @@ class _Search:
             raise _Obstacle(bends[0], False)
         if unfit := self._unfit(uses):
             raise _Obstacle(unfit, False)
-        copying = (op for op in between if not is_reshape(op) and op.kind not in TRANSPOSES)
+        copying = [op for op in between if not is_reshape(op) and op.kind not in TRANSPOSES]
         made = [Port(op, number) for op in copying for number in range(len(op.shapes))]
         if not _is_affordable(uses, [source, *made]):
-            acting = (op for op in between if op not in self.layout.parameter_views)
-            raise _Obstacle(next(acting, uses[0].op), True)
+            # Where the last of them is no weight but an activation, its consumer mixes examples.
+            culprit = self._culprit(made[::-1])
+            if culprit is None or is_bystander(culprit) or culprit.record.factors:
+                culprit = (*bends, *copying, uses[0].op)[0]
+            raise _Obstacle(culprit, True)
         derivation, maps = Derivation(source, set(between)), {}
         curved = bool(bends) or (self.second_order and any(use.divides for use in uses))
         for weight in dict.fromkeys(use.weight for use in uses):
@@ -238,9 +272,10 @@ def find_weight_blocks(
     blamed = dict.fromkeys(leaves, NO_SEPARATE_EXAMPLES)
     for number, layout in enumerate(candidate_layouts(graph, counts if leaves else ())):
         blocks, obstacles, mixing = {}, {}, False
+        far = _far_from_examples(graph, layout)
         for k, leaf in leaves.items():
             try:
-                blocks[k] = _Search(k, layout, ignored, second_order).blocks([Port(leaf, 0)])
+                blocks[k] = _Search(k, layout, ignored, second_order, far).blocks([Port(leaf, 0)])
             except _Obstacle as obstacle:
                 obstacles[k], mixing = obstacle.name, mixing or obstacle.mixing
         if len(blocks) > len(best[1]) or number == 0:

@@ -52,7 +52,7 @@ def _shapes(op: Op) -> list[Shape]:
     return [tuple(op.saved("self").shape)] if reduced else op.shapes
 
 
-def _is_bystander(op: Op) -> bool:
+def is_bystander(op: Op) -> bool:
     """Whether examples that meet at this op's input were really brought together before it."""
     return op.kind in ELEMENTWISE or op.kind in _VIEWS or Graph.under_top(op)
 
@@ -76,7 +76,8 @@ class ExampleLayout:
         self._known: dict[Port, _Known] = {}
         self._sources: dict[Port, Op] = {}
         self._maps: dict[int, ExampleMap] = {}
-        self._settled: dict[int, Tensor] = {}
+        self._distinct: dict[tuple[torch.Size, bytes], Tensor] = {}
+        self._settled: set[int] = set()
         for op in graph.ops:
             if not op.ports or (op.kind in _VIEWS and op.ports[0].op in self.parameter_views):
                 self.parameter_views.add(op)
@@ -108,18 +109,26 @@ class ExampleLayout:
     def _settle(self, port: Port, shape: Shape) -> _Known:
         """The simplest form of what all its consumers have told of a tensor."""
         known = self._known[port]
-        if isinstance(known, Tensor) and (id(known) not in self._settled or port in self._exposed):
+        if isinstance(known, Tensor):
             if port in self._exposed:
                 known = compressed(known, fill=True).clamp_min(0)
-            known = compressed(known)
-            self._settled[id(known)] = known
-            # While the examples are being sought, the owners are the terms of the loss.
-            if type(self._rules) is OwnerRules:
-                known = regular_stride(known, shape, self.count) or known
+            if id(known) not in self._settled:
+                known = self._simplest(compressed(known), shape)
             self._known[port] = known
         if isinstance(known, int):
             self.strides[port] = known
         return known
+
+    def _simplest(self, owners: Tensor, shape: Shape) -> int | Tensor:
+        """A stride, or else one tensor for all equal owners, so that what follows is found once."""
+        key = owners.shape, owners.numpy().tobytes()
+        if key not in self._distinct:
+            # While the examples are being sought, the owners are the terms of the loss.
+            if type(self._rules) is OwnerRules and (s := regular_stride(owners, shape, self.count)):
+                return s
+            self._distinct[key] = owners
+            self._settled.add(id(owners))
+        return self._distinct[key]
 
     def _as_owners(self, known: int | Tensor, shape: Shape) -> Tensor:
         return cyclic_owners(numbers(self.count), known, shape) if isinstance(known, int) else known
@@ -130,7 +139,7 @@ class ExampleLayout:
             # Rows that are reduced or multiplied with each other meet here, and not further on.
             source = self._sources[out]
             mixes = op.kind in ALONG or (op.record.factors and not op.is_linear())
-            if mixes and _is_bystander(source) and not _is_bystander(op):
+            if mixes and is_bystander(source) and not is_bystander(op):
                 source = op if self._is_activation(op) else source
             return self._add(given, None, source)
         if isinstance(known, int):
@@ -154,10 +163,12 @@ class ExampleLayout:
             joined = found
         elif before is not None and found is not None:
             with contextlib.suppress(Mixed):
-                joined = self._rules.merged(*(self._as_owners(x, port.shape) for x in (before, found)))
+                joined = self._rules.merged(
+                    *(self._as_owners(x, port.shape) for x in (before, found))
+                )
         self._known[port] = joined
         if (before is None) == (found is None):
-            if _is_bystander(self._sources[port]):
+            if is_bystander(self._sources[port]):
                 self._sources[port] = source
         elif found is None:
             self._sources[port] = source
@@ -256,7 +267,9 @@ def _batch_order(sought: ExampleLayout, leaders: Tensor, count: int) -> Tensor |
             continue
         seen.add((id(owners), port.shape))
         groups = compressed(leaders[owners], fill=True)
-        for stride in filter(None, (rule(port.shape, count) for rule in (_batch_first, _time_first))):
+        for stride in filter(
+            None, (rule(port.shape, count) for rule in (_batch_first, _time_first))
+        ):
             regular = cyclic_owners(numbers(count), stride, port.shape)
             if any(groups.shape[k] < size for k, size in enumerate(regular.shape)):
                 continue
@@ -287,14 +300,18 @@ def _traced(graph: Graph, counts: Sequence[int]) -> ExampleLayout | None:
     if count > max(counts):
         # A probe for each of so many groups would outgrow the activations.
         count, order = counts[0], order % counts[0]
-    return ExampleLayout(graph, count, lambda port, _: order[terms[port]] if port in terms else None)
+    return ExampleLayout(
+        graph, count, lambda port, _: order[terms[port]] if port in terms else None
+    )
 
 
 def candidate_layouts(graph: Graph, counts: Sequence[int]) -> Iterable[ExampleLayout]:
     """Layouts for each likely number of examples, the usual one first."""
     counts = [count for count in dict.fromkeys(counts) if count > 1]
+    ends = [shape for op in graph.last_nonlinear() for shape in _shapes(op)]
     for count in counts:
         yield _regular(graph, count, _batch_first)
-        yield _regular(graph, count, _time_first)
+        if any(_batch_first(shape, count) != _time_first(shape, count) for shape in ends):
+            yield _regular(graph, count, _time_first)
         if count == counts[0] and (traced := _traced(graph, counts)) is not None:
             yield traced

@@ -1,8 +1,8 @@
 """What is known of each kind of autograd node.
 
 A kind is a node's class name without "Backward" and its overload number. A kind that is not listed,
-or whose node lacks a field that its record names, is taken to be nonlinear, and only its own backward
-pass can show that it keeps the examples of a batch apart. That is slow and never wrong.
+or whose node lacks a field that its record names, is taken to be nonlinear, and only its own
+backward pass can show that it keeps the examples of a batch apart. That is slow and never wrong.
 """
 
 from typing import Any, NamedTuple

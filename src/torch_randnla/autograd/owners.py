@@ -1,7 +1,7 @@
 """How examples in any order pass from an op's output to its inputs.
 
 An input's entry gets the owner of the output's entries that it reaches. The common ops have rules
-that work on the compressed owners. Any other op of torch's is asked through its backward pass.
+that work on the compressed owners. Any other op is asked through its backward pass.
 """
 
 import itertools
@@ -13,11 +13,12 @@ import torch
 from torch import Tensor
 
 from torch_randnla.autograd.examples import NOBODY, Shape, as_cycle, cyclic_owners, numbers
-from torch_randnla.autograd.graph import Op, Port, filled
+from torch_randnla.autograd.graph import Op, Port, backward, filled
 from torch_randnla.autograd.nodes import signed
 from torch_randnla.autograd.op_table import SELECTIONS
 from torch_randnla.autograd.strides import acted_axes, batch_axes, transposed_axis
 from torch_randnla.core.memory import suppress_unless_out_of_memory
+from torch_randnla.core.random import Stream
 
 
 class Mixed(Exception):
@@ -97,7 +98,8 @@ class OwnerRules:
         if extra < 0:
             return owners[(None,) * -extra]
         ones = (extra + axis for axis, size in enumerate(shape) if size == 1)
-        return self._reduced(owners, [*range(extra), *ones])[(0,) * extra]
+        reduced = self._reduced(owners, [*range(extra), *ones])
+        return reduced[(0,) * extra] if extra else reduced
 
     def _sent_back(self, owners: Tensor, shape: Shape, take: Callable[[Tensor], Tensor]) -> Tensor:
         """The owners of an input of this compressed shape, from which the op takes entries."""
@@ -185,8 +187,8 @@ class OwnerRules:
         # Only the node knows the sizes of the constant pieces. Its backward pass takes views.
         if self._asked is None or self._asked[0] != out:
             self._asked = out, out.op.vjp([owners.expand(out.shape)])
-        piece = self._asked[1][slot]
-        assert piece is not None
+        if (piece := self._asked[1][slot]) is None:
+            raise Mixed
         return _without_copies(piece)
 
     def _index(self, out: Port, slot: int, owners: Tensor, given: Shape) -> Tensor:
@@ -242,49 +244,58 @@ class OwnerRules:
     def _by_backward(self, out: Port, slot: int, owners: Tensor, given: Shape) -> Tensor:
         if self._asked is None or self._asked[0] != out:
             self._asked = out, [None] * len(out.op.inputs)
-            # The backward pass of a custom function may communicate, or store what it computes.
-            if out.op.kind != "Custom":
-                with torch.no_grad(), suppress_unless_out_of_memory(RuntimeError):
-                    self._asked = out, _reached(out, owners)
+            with torch.no_grad(), suppress_unless_out_of_memory(RuntimeError):
+                self._asked = out, _reached(out, owners)
         if (found := self._asked[1][slot]) is None:
             raise Mixed
         return found
 
 
-def _reached(out: Port, owners: Tensor) -> list[Tensor | None]:
-    """Each input's owners, or None, found by sending NaN backwards from some examples at a time.
+def _pulled_back(out: Port, grad: Tensor) -> list[Tensor | None]:
+    """The gradient at each input of an op, for one at an output."""
+    op = out.op
+    if op.kind == "Custom":
+        found = iter(backward([out.edge], [grad], [port.edge for port in op.ports]))
+        return [port and next(found) for port in op.inputs]
+    grads = [filled(Port(op, number).edge, 0.0) for number in range(len(op.shapes))]
+    grads[out.number] = grad
+    pairs = zip(op.inputs, op.vjp(grads), strict=True)
+    return [None if not p or g is None else g.to_dense().sum_to_size(p.shape) for p, g in pairs]
 
-    NaN spreads to all that an entry depends on, also through a factor of zero. Each example is
-    poisoned in a different half of the rounds, so an entry that reaches two is hit in more than half.
+
+def _reached(out: Port, owners: Tensor) -> list[Tensor | None]:
+    """Each input's owners, or None, found by backward passes from some examples at a time.
+
+    Each example is marked in a different half of the rounds, so an entry that reaches two is hit in
+    more than half. The mark is NaN, which spreads even through a factor of zero. A custom function
+    might keep or hide a NaN. It gets random numbers, and must show itself to work entry by entry.
     """
-    op, present = out.op, owners[owners >= 0].unique()
+    custom, present = out.op.kind == "Custom", owners[owners >= 0].unique()
     half = next(k for k in itertools.count(1) if math.comb(2 * k, k) >= len(present))
     halves = itertools.islice(itertools.combinations(range(2 * half), half), len(present))
     codes = torch.tensor([sum(1 << bit for bit in bits) for bits in halves], device="cpu").long()
-    zero = filled(out.edge, 0.0)
+    marks = filled(out.edge, math.nan)
+    if custom:
+        marks = Stream(0).normal(marks.shape, marks)
     code_of = torch.zeros(int(owners.max()) + 2, dtype=torch.long, device="cpu")
-    coded = code_of.index_put_((present,), codes)[owners].to(zero.device)
-
-    def sent(value: float, where: Tensor) -> list[Tensor | None]:
-        grads = [filled(Port(op, number).edge, 0.0) for number in range(len(op.shapes))]
-        grads[out.number] = zero.masked_fill(where, value)
-        pairs = zip(op.inputs, op.vjp(grads), strict=True)
-        return [None if not p or g is None else g.to_dense().sum_to_size(p.shape) for p, g in pairs]
-
-    hits: list[Any] = [0] * len(op.inputs)
+    coded = code_of.index_put_((present,), codes)[owners].to(marks.device)
+    hits: dict[int, Tensor] = {}
     for bit in range(2 * half):
-        for slot, g in enumerate(sent(math.nan, (coded >> bit & 1) > 0)):
-            hits[slot] = hits[slot] if g is None else hits[slot] | g.isnan().int() << bit
+        for slot, g in enumerate(_pulled_back(out, marks.where((coded >> bit & 1) > 0, 0))):
+            if g is not None:
+                hits[slot] = (g != 0).int() << bit | hits.get(slot, 0)
+    found: list[Tensor | None] = [None] * len(out.op.inputs)
+    if custom:
+        for slot, hit in hits.items():
+            found[slot] = owners if hit.shape == marks.shape and not (hit & ~coded).any() else None
+        return found
     owner_of = torch.full((1 << 2 * half,), NOBODY - 1, dtype=torch.long, device="cpu")
     owner_of[0], owner_of[codes] = NOBODY, present
-    found: list[Tensor | None] = []
-    for hit, g in zip(hits, sent(1.0, coded > 0), strict=True):
+    for slot, g in enumerate(_pulled_back(out, torch.ones_like(marks) * (coded > 0))):
         # A backward pass that hides NaN is not to be trusted.
-        if g is None or ((g != 0) & (hit == 0)).any():
-            found.append(None)
-        else:
-            result = owner_of[hit.cpu().long()]
-            found.append(None if (result < NOBODY).any() else result)
+        if g is not None and not ((g != 0) & (hits[slot] == 0)).any():
+            result = owner_of[hits[slot].cpu().long()]
+            found[slot] = None if (result < NOBODY).any() else result
     return found
 
 

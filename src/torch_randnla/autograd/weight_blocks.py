@@ -51,7 +51,7 @@ class WeightBlock:
     Below, g_i is example i's gradient for the weight and v_i its probe.
 
     Attributes:
-        weight: The tensor that is probed. Its entries are entries of the parameter, each once.
+        weight: The tensor from which a backward pass carries `entries` to the parameter.
     """
 
     #: Whether `pairings` reads the tangents.
@@ -130,7 +130,11 @@ class DerivedBlock(DenseBlock):
     """
 
     def __init__(
-        self, parameter: int, weight: Port, uses: Sequence[WeightUse], maps: Mapping[Port, WeightMap]
+        self,
+        parameter: int,
+        weight: Port,
+        uses: Sequence[WeightUse],
+        maps: Mapping[Port, WeightMap],
     ) -> None:
         super().__init__(parameter, uses)
         self.weight, self._maps = weight, maps
@@ -275,3 +279,40 @@ class MatrixBlock(WeightBlock):
                 total += (g * other_g).sum(0)
         total = total if probe is None else total * probe.shared
         return self.uses[0].as_weight(total)
+
+
+class ScaledBlock(WeightBlock):
+    """A matrix that is multiplied entry by entry before its uses, as by a pruning mask.
+
+    ``inner`` is the block of the product, and ``scale`` is shaped like its weight. The scale
+    commutes with the flips, so that the probes cost what they do without it.
+    """
+
+    needs_tangents = True
+
+    def __init__(self, inner: MatrixBlock, scale: Tensor) -> None:
+        super().__init__(inner.parameter, inner.uses)
+        self.inner, self.shape, self.scale = inner, inner.shape, inner.uses[0].as_matrix(scale)
+
+    def norms(self, grads: Gradients) -> Tensor:
+        if self.inner.rank_one:
+            left, right = (x.flatten(1).square() for x in self.inner.factors(grads)[0])
+            return (left @ self.scale.square() * right).sum(1)
+        parts = self.inner.in_chunks(grads, math.prod(self.shape))
+        return torch.cat([_squared_norms(self.inner.matrices(x) * self.scale) for _, x in parts])
+
+    def draw(self, rng: Stream, like: Tensor, entrywise: bool) -> Flips | Tensor:
+        return self.inner.draw(rng, like, True)
+
+    def tangent(self, use: Any, probe: Any) -> Tensor:
+        return self.inner.tangent(use, probe._replace(shared=probe.shared * self.scale))
+
+    def pairings(
+        self, grads: Gradients, probe: Any, tangents: Mapping[WeightUse, Tensor]
+    ) -> Tensor:
+        return self.inner.pairings(grads, probe, tangents)
+
+    def entries(self, grads: Gradients, probe: Any = None) -> Tensor:
+        """The backward pass to the parameter supplies one more factor of the scale."""
+        entries = self.inner.entries(grads, probe)
+        return entries * self.uses[0].as_weight(self.scale) if probe is None else entries

@@ -62,13 +62,17 @@ class EntrywiseMap(WeightMap):
         with torch.enable_grad():
             slope = self._derivative(result.edge)
             second = self._derivative(slope) if curved and slope.requires_grad else slope * 0
-        self._slope, self._second = (wide(x if keep else x.detach()).flatten() for x in (slope, second))
+        self.slope, self._second = (
+            wide(x if keep else x.detach()).flatten() for x in (slope, second)
+        )
 
     def _derivative(self, root: object) -> Tensor:
         """Each entry's derivative in its own entry of the source."""
         u = filled(self.result.edge, 0.0)
         pulled = self._transposed(u, root)
-        (found,) = backward([] if pulled is None else [pulled], [filled(self.source.edge, 1.0)], [u])
+        (found,) = backward(
+            [] if pulled is None else [pulled], [filled(self.source.edge, 1.0)], [u]
+        )
         return u.detach() if found is None else found
 
     def _summed(self, x: Tensor) -> Tensor:
@@ -79,13 +83,13 @@ class EntrywiseMap(WeightMap):
     def jvp(self, directions: Tensor) -> Tensor:
         if self._index is not None:
             directions = F.pad(directions, (0, 1)).index_select(1, self._index)
-        return directions * self._slope
+        return directions * self.slope
 
     def vjp(self, gradients: Tensor) -> Tensor:
-        return self._summed(gradients * self._slope)
+        return self._summed(gradients * self.slope)
 
     def diagonal(self, gradients: Tensor, ratio: Tensor | None) -> Tensor:
-        second = self._second if ratio is None else self._second + ratio * self._slope.square()
+        second = self._second if ratio is None else self._second + ratio * self.slope.square()
         return self._summed(gradients * second)
 
 
@@ -152,7 +156,11 @@ class Derivation:
 
     def _new_index(self, out: Port) -> Tensor | None:
         op = out.op
-        fed = {k: p for k, p in enumerate(op.inputs) if p and (p == self.source or p.op in self.between)}
+        fed = {
+            k: p
+            for k, p in enumerate(op.inputs)
+            if p and (p == self.source or p.op in self.between)
+        }
         (slot, given), *others = fed.items()
         if out.dtype.is_complex:
             raise _NotEntrywise(op)
@@ -170,7 +178,7 @@ class Derivation:
         raise _NotEntrywise(op)
 
     def to(self, result: Port, curved: bool) -> WeightMap | Op:
-        """The function that gives ``result``. If it is ``curved`` and not entrywise, the op to blame."""
+        """The function that gives ``result``; if ``curved`` and not entrywise, the op to blame."""
         try:
             return EntrywiseMap(self.source, result, self._index(result), curved)
         except _NotEntrywise as reason:

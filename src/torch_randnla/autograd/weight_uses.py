@@ -113,6 +113,10 @@ class MatrixUse(WeightUse):
         """A matrix of `shape`, or a stack of them, in the order of the weight's own entries."""
         return matrix.reshape(-1, *self.weight.shape[1:])
 
+    def as_matrix(self, weight: Tensor) -> Tensor:
+        """The inverse of `as_weight`, for one weight."""
+        return weight.reshape(self.shape)
+
     def _by_position(self, x: Tensor, part: slice) -> Tensor:
         return wide(self.examples.split(x)[part].reshape(-1, 1, self.positions, x.shape[-1]))
 
@@ -161,16 +165,24 @@ class ProductUse(MatrixUse):
         """``owners`` has those of the rows that are multiplied, as (groups, rows)."""
         super().__init__(op, slot, examples)
         self._on_left = slot == op.record.factors[0][0]
-        data = op.factor(int(self._on_left))
-        self._input = (data.mT if self._on_left else data).reshape(*owners.shape, -1)
+        self._data = data = op.factor(int(self._on_left))
         self.groups, columns = len(owners), self.weight.shape[-1] if op.kind != "Mv" else 1
         self.shape = (math.prod(self.weight.shape) // columns, columns)
-        cells = owners * self.groups + numbers(self.groups)[:, None]
-        cells = cells.where(owners >= 0, owners).flatten()
-        self._rows = ExampleRows(cells[:, None], examples.count * self.groups, 0)
-        self.positions = self._rows.run
-        self._owners = owners.clamp_min(0).to(data.device)
-        self._cells = cells.clamp_min(0).view(owners.shape).to(data.device)
+        self._owners = self._cells = owners.clamp_min(0).to(data.device)
+        rows = examples.along(0, op.shapes[0]) if op.kind != "Mv" else None
+        if not isinstance(rows, ExampleRows) or len(op.shapes[0]) > 2 or self._on_left:
+            # A cell holds the rows of one example in one group.
+            cells = (owners * self.groups + numbers(self.groups)[:, None]).where(
+                owners >= 0, owners
+            )
+            rows = ExampleRows(cells.reshape(-1, 1), examples.count * self.groups, 0)
+            self._cells = cells.clamp_min(0).to(data.device)
+        self._rows, self.positions = rows, rows.run
+
+    @property
+    def _input(self) -> Tensor:
+        """The rows that are multiplied. A view that was taken without grad mode has no graph."""
+        return (self._data.mT if self._on_left else self._data).reshape(*self._cells.shape, -1)
 
     def _by_position(self, x: Tensor, part: slice) -> Tensor:
         rows = self._rows.split(wide(x).reshape(self._cells.numel(), -1))
@@ -196,7 +208,9 @@ class ProductUse(MatrixUse):
 
     def tangent_along(self, directions: Tensor) -> Tensor:
         matrices = directions.view(len(directions), self.groups, -1, self.shape[1])
-        z = self._by_position(self._input, slice(None)) @ (matrices.mT if self._on_left else matrices)
+        z = self._by_position(self._input, slice(None)) @ (
+            matrices.mT if self._on_left else matrices
+        )
         return self._as_output(self._rows.join(z.flatten(0, 1)[:, None]))
 
 
@@ -303,6 +317,9 @@ class ConvolutionUse(MatrixUse):
     def as_weight(self, matrix: Tensor) -> Tensor:
         return matrix.reshape(-1, *self.kernel, self.weight.shape[1]).movedim(-1, 1)
 
+    def as_matrix(self, weight: Tensor) -> Tensor:
+        return weight.reshape(self.weight.shape).movedim(1, -1).reshape(self.shape)
+
     def tangent(self, flips: Flips) -> Tensor:
         left, shared, right = flips
         return self._convolved(lambda i: self.as_weight(left[i, :, None] * shared * right[i, None]))
@@ -335,26 +352,27 @@ class EntrywiseUse(WeightUse):
 
     def __init__(self, op: Op, slot: int, examples: Examples) -> None:
         super().__init__(op, slot, examples)
-        self._standardized: Tensor | None = None
+        self._multiplier: Tensor | None = None
+        if op.kind in _SLOPED:
+            # Inside a backward pass, a node would compute only what that pass needs.
+            slope = op.vjp([filled(Port(op, 0).edge, 1.0)])[slot]
+            assert slope is not None
+            self._multiplier = wide(slope)
 
     def multiplier(self) -> Tensor | float:
         op, slot = self.op, self.slot
-        if self._standardized is not None:
-            return self._standardized
+        if self._multiplier is not None:
+            return self._multiplier
         if op.kind == "Mul":
             return wide(op.factor(1 - slot))
         if op.kind in ("Add", "Sub") and slot == 1:
             return float(op.saved("alpha")) * (1 if op.kind == "Add" else -1)
-        if op.kind in _SLOPED:
-            slope = op.vjp([filled(Port(op, 0).edge, 1.0)])[slot]
-            assert slope is not None
-            return wide(slope)
         if slot != 1 or op.kind in COPIES:
             return 1.0
         x, mean, scale = wide(op.saved("input")), op.saved("result1"), op.saved("result2")
         if op.kind == "NativeLayerNorm":
-            self._standardized = (x - mean) * scale
-            return self._standardized
+            self._multiplier = (x - mean) * scale
+            return self._multiplier
         if op.kind == "NativeGroupNorm":
             return ((x.reshape(*mean.shape, -1) - mean[..., None]) * scale[..., None]).view(x.shape)
         if not op.saved("training"):
@@ -493,12 +511,14 @@ def _product_use(op: Op, slot: int, examples: Examples) -> WeightUse | None:
         return None
     data = op.factor(int(on_left))
     dense = data.layout == torch.strided
-    if isinstance(examples, ExampleAxis) and dense and not on_left and op.kind != "Mv":
-        if math.prod(out[:-2]) == 1 and examples.axis == len(out) - 2:
-            return LinearUse(op, slot, examples)
+    plain = dense and not on_left and math.prod(out[:-2]) == 1
+    if plain and isinstance(examples, ExampleAxis) and examples.axis == len(out) - 2:
+        return LinearUse(op, slot, examples)
     owners = examples.owners(out)
     if op.kind == "Mv":
-        return None if on_left or not dense else ProductUse(op, slot, examples, owners.expand(1, *out))
+        return (
+            None if on_left or not dense else ProductUse(op, slot, examples, owners.expand(1, *out))
+        )
     owners, rows = (owners.mT, out[-1]) if on_left else (owners, out[-2])
     if owners.shape[-1] > 1:
         return None

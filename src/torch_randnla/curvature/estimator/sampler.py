@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_randnla.autograd.double_backward import cheap_second_derivatives
 from torch_randnla.autograd.block_search import find_weight_blocks
+from torch_randnla.autograd.double_backward import cheap_second_derivatives
 from torch_randnla.autograd.graph import Graph, Op, Port, backward
 from torch_randnla.autograd.loss_hessian import LossHessian, is_penalty
 from torch_randnla.autograd.weight_blocks import WeightBlock
@@ -187,7 +187,9 @@ class ResidualPart(CurvaturePart):
         for block in self.blocks:
             if block.curved:
                 own = block.own_curvature(at_op, entrywise)
-                pieces.append((block.parameter, self._as_parameter(block, own) if entrywise else own))
+                pieces.append(
+                    (block.parameter, self._as_parameter(block, own) if entrywise else own)
+                )
         return pieces
 
 
