@@ -71,8 +71,8 @@ FUNCTIONS = {
     "custom": lambda x: Cube.apply(x, 0),
     "mixing custom": lambda x: Cube.apply(x, 1),
 }
-# Where the examples differ along these axes, the rules give up although no two of them meet.
-CAUTIOUS = {"mixing custom", "gather of features", "broadcast index_put", "pooling"}
+# For some owners, the rules of these give up although no two examples meet.
+CAUTIOUS = {"mixing custom", "constant factor", "pooling"}
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -3,6 +3,7 @@
 import pytest
 import torch
 import torch.nn.functional as F
+import transformers
 from torch import nn
 
 import torch_randnla as rla
@@ -110,3 +111,20 @@ def test_a_grouped_product_with_an_idle_expert():
     with twice_differentiable():
         found = F.grouped_mm(x, w, offs=ends)
     torch.testing.assert_close(found, F.grouped_mm(x, w, offs=ends))
+
+
+def test_mixtral_as_it_runs_by_default():
+    sizes = {"vocab_size": 5, "hidden_size": 4, "intermediate_size": 2, "num_hidden_layers": 1}
+    heads = {"num_attention_heads": 2, "num_key_value_heads": 1}
+    config = transformers.MixtralConfig(**sizes, **heads, num_local_experts=3)
+    model, ids = zoo.unsettled(transformers.MixtralForCausalLM(config)), torch.randint(5, (3, 3))
+    for name, p in model.named_parameters():
+        p.requires_grad_("mlp" in name or "input_layernorm" in name)
+    batch = {"input_ids": ids, "labels": ids, "output_router_logits": True}
+    with enumerated():
+        trace = rla.hessian_trace(model, batch, probes=2)
+    assert set(trace.paths.values()) == {"per_example"}
+    # The model's loop over experts shares no code with the grouped product.
+    model.set_experts_implementation("eager")
+    dense = rla.Hessian(model, batch).to_dense()
+    oracle.assert_blocks(trace, oracle.block_traces(model, dense), 1e-5, share=0)

@@ -328,7 +328,7 @@ def einsum_and_temperature():
     )
 
 
-@case(fast=False)
+@case()
 def complex_modulus():
     return Net(lambda m, x: (m.a(x) * (1 + 2j) + 1j).abs(), a=nn.Linear(4, 3))
 

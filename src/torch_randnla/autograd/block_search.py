@@ -222,10 +222,10 @@ class _Search:
         # A curved function that also leads to the loss directly has curvature that no use sees.
         if bends and any(op.top for inner in between for op, _ in inner.consumers):
             raise _Obstacle(bends[0], False)
-        if unfit := self._unfit(uses):
-            raise _Obstacle(unfit, False)
         copying = [op for op in between if not is_reshape(op) and op.kind not in TRANSPOSES]
         made = [Port(op, number) for op in copying for number in range(len(op.shapes))]
+        if unfit := self._unfit(uses):
+            raise _Obstacle(self._culprit(made) or unfit, bool(made))
         if not _is_affordable(uses, [source, *made]):
             # Where the last of them is no weight but an activation, its consumer mixes examples.
             culprit = self._culprit(made[::-1])
