@@ -72,7 +72,7 @@ def test_an_error_on_one_rank_is_raised_on_all():
             lambda data: rla.hessian_trace(model, data, F.cross_entropy, rtol=0.2),
             lambda data: rla.hessian_diagonal(model, data, F.cross_entropy, probes=2),
             lambda data: rla.GaussNewton(model, data, F.cross_entropy).to_dense(),
-            lambda data: rla.TraceMonitor(model, F.cross_entropy).step(data),
+            lambda data: rla.TraceMonitor(model, F.cross_entropy, on_error="raise").step(data),
         ]
         for call in calls:
             with pytest.raises(ValueError, match="loss is nan"):

@@ -1,6 +1,12 @@
 import copy
+import dataclasses
 import io
+import json
+import pickle
+import tracemalloc
+from collections import OrderedDict
 
+import pandas as pd
 import pytest
 import torch
 import torch.nn.functional as F
@@ -8,6 +14,8 @@ from torch import nn
 
 import torch_randnla as rla
 from tests.curvature import oracle, zoo
+from torch_randnla.curvature.monitor.names import short_names
+from torch_randnla.curvature.monitor.recorded import RecordedTrace
 
 
 def batches(count, size=16):
@@ -26,7 +34,16 @@ def train(model, data, monitor=None):
         optimizer.step()
 
 
-@pytest.mark.parametrize("options", [{}, {"eval_mode": False, "top_eigenvalue": True}])
+def meddling(model, batch):
+    loss = F.cross_entropy(model(batch[0].add_(torch.randn(4))), batch[1])
+    loss.backward()
+    return loss
+
+
+EVERYTHING = {"track": ("trace", "gauss_newton", "sharpness", "noise_scale", {"own": meddling})}
+
+
+@pytest.mark.parametrize("options", [{}, {"eval_mode": False, "top_eigenvalue": True}, EVERYTHING])
 def test_training_is_bit_for_bit_the_same(options):
     start = nn.Sequential(nn.Linear(4, 8), nn.BatchNorm1d(8), nn.Dropout(), nn.Linear(8, 3))
     results = []
@@ -87,7 +104,8 @@ def test_logging_to_a_function_and_to_tensorboard(tmp_path):
 def test_a_resumed_monitor_goes_on_as_an_unbroken_one():
     model, data = zoo.mlp(), batches(6)
     unbroken, resumed = (
-        rla.TraceMonitor(model, F.cross_entropy, 2, top_eigenvalue=True, seed=s) for s in (0, 1)
+        rla.TraceMonitor(model, F.cross_entropy, 2, top_eigenvalue=True, seed=s, **EVERYTHING)
+        for s in (0, 1)
     )
     file = io.BytesIO()
     train(model, data[:3], unbroken)
@@ -97,6 +115,9 @@ def test_a_resumed_monitor_goes_on_as_an_unbroken_one():
         unbroken.step(batch)
         resumed.step(batch)
     assert resumed.state_dict()["history"] == unbroken.state_dict()["history"]
+    assert resumed.records("module") == unbroken.records("module")
+    assert pickle.loads(pickle.dumps(unbroken)).records("module") == unbroken.records("module")
+    assert resumed.smoothed[4].table() == unbroken.smoothed[4].table()
     assert resumed.history[2].table() == unbroken.history[2].table()
     for state, message in (({"format": 99}, "Upgrade"), ({"format": 1}, "not a whole")):
         with pytest.raises(ValueError, match=message):
@@ -116,13 +137,146 @@ def test_the_plot_shows_the_history():
     assert len(layers.collections) == 2
 
 
-def test_a_failed_measurement_leaves_the_monitor_as_it_was():
-    monitor = rla.TraceMonitor(zoo.mlp(), F.cross_entropy)
-    ((x, y),) = batches(1)
-    with pytest.raises(ValueError, match="loss is nan"):
+def blocks(count):
+    def block():
+        return nn.ModuleDict({"q_proj": nn.Linear(4, 4), "v_proj": nn.Linear(4, 4, bias=False)})
+
+    class Stack(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.layers = nn.ModuleList(block() for _ in range(count))
+
+        def forward(self, x):
+            for layer in self.layers:
+                x = x + layer.q_proj(x).tanh() * layer.v_proj(x) / count
+            return x
+
+    return nn.Sequential(OrderedDict(base_model=nn.Sequential(OrderedDict(model=Stack()))))
+
+
+def test_roles_add_up_the_blocks_and_shorten_the_log():
+    logged, model = [], blocks(3)
+    monitor = rla.TraceMonitor(model, F.cross_entropy, log=logged.append, by="role", name="h")
+    estimate = monitor.step(batches(1)[0])
+    prefix = "base_model.model.layers"
+    assert list(estimate.by_role()) == [f"{prefix}.*.q_proj", f"{prefix}.*.v_proj"]
+    for kind in ("q_proj", "v_proj"):
+        members = [estimate.by_module()[f"{prefix}.{k}.{kind}"] for k in range(3)]
+        role, errors = estimate.by_role()[f"{prefix}.*.{kind}"], [m.stderr for m in members]
+        assert float(role) == pytest.approx(sum(map(float, members)))
+        assert logged[0][f"h_trace/{prefix}.*.{kind}"] == pytest.approx(float(role))
+        assert 0.999 * torch.stack(errors).norm() <= role.stderr <= 1.001 * sum(errors)
+    totals = {"trace", "stderr", "data_stderr", "smoothed", "smoothed_stderr"}
+    assert {key[2:] for key in logged[0] if key.startswith("h/")} == totals
+    assert {"step": 0, **monitor.metrics(estimate)} == logged[0]
+
+
+def test_a_recorded_trace_has_all_that_the_estimate_had():
+    estimate = rla.hessian_trace(blocks(2), batches(1), F.cross_entropy, probes=2)
+    recorded = RecordedTrace.of(estimate, 0)
+    for copied in (recorded, copy.deepcopy(recorded), dataclasses.replace(recorded)):
+        for field in dataclasses.fields(estimate):
+            found, expected = (getattr(x, field.name) for x in (copied, estimate))
+            if field.name == "gauss_newton":
+                found, expected = ((x.value, x.stderr) for x in (found, expected))
+            assert type(found) is type(expected)
+            assert found == expected
+
+
+def test_records_go_into_pandas_and_json():
+    monitor = rla.TraceMonitor(zoo.mlp(), F.cross_entropy, 1, **EVERYTHING)
+    first, (x, y) = batches(2)
+    estimate = monitor.step(first)
+    with pytest.warns(UserWarning, match="missing"):
         monitor.step((x * torch.nan, y))
-    with pytest.raises(ValueError, match="Pass the batch"):
-        monitor.step()
-    assert (monitor.steps, monitor.history) == (0, {})
-    with pytest.raises(ValueError, match="every"):
-        rla.TraceMonitor(zoo.mlp(), F.cross_entropy, every=0)
+    records = monitor.records("module")
+    assert json.loads(json.dumps(records, allow_nan=False)) == records
+    frame = pd.DataFrame(records).set_index("step")
+    assert frame.loc[1].isna().all()
+    assert frame.loc[0, "trace"] == float(estimate) == pytest.approx(frame.loc[0, "smoothed"])
+    assert frame.loc[0, ["trace/0", "trace/2"]].sum() == pytest.approx(float(estimate))
+    assert (f"{estimate:8.3f}", f"{estimate}") == (f"{float(estimate):8.3f}", repr(estimate))
+
+
+def test_a_measurement_of_150_tensors_is_kept_in_under_ten_kilobytes():
+    monitor = rla.TraceMonitor(blocks(50), F.cross_entropy)
+    trace, journal = monitor.step(batches(1, 2)[0]), monitor._journal
+    whole, plain = dataclasses.replace(trace), vars(trace)
+    assert len(whole.per_parameter) == 150
+    assert not any(isinstance(x, torch.Tensor) for x in plain.values())
+    tracemalloc.start()
+    held = []
+    for step in range(1, 32):
+        journal.add(step, RecordedTrace.of(whole, step), {}, None)
+        held.append(tracemalloc.get_traced_memory()[0])
+    tracemalloc.stop()
+    assert held[30] - held[0] < 30 * 9000
+
+
+def test_the_plot_has_a_panel_for_each_quantity_and_hides_nothing():
+    model = blocks(5)
+    track = ("trace", "sharpness", "preconditioned_sharpness", {"size": lambda m, b: len(b[0])})
+    optimizer = torch.optim.SGD(model.parameters(), lr=0.2)
+    monitor = rla.TraceMonitor(model, F.cross_entropy, 1, track=track, optimizer=optimizer)
+    train(model, batches(2), monitor)
+    figure = monitor.plot()
+    figure.draw_without_rendering()
+    *panels, heat_map, _ = figure.axes
+    assert [ax.get_title() for ax in panels[2:]] == [
+        "Sharpness",
+        "Preconditioned sharpness",
+        "size",
+    ]
+    assert list(panels[3].lines[1].get_ydata()) == pytest.approx([10, 10])
+    assert heat_map.get_yticklabels()[1].get_text() == "layers.0.v_proj"
+    traces = torch.tensor([float(x) for x in monitor.smoothed[1].by_module().values()])
+    shares = heat_map.collections[0].get_array()[:, 1]
+    assert list(shares) == pytest.approx((traces / traces.abs().sum()).tolist(), abs=1e-6)
+    for legend in filter(None, (ax.get_legend() for ax in panels)):
+        box = legend.get_window_extent()
+        assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max)
+        assert not any(box.overlaps(ax.bbox) for ax in figure.axes)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        {"module._orig_mod.a.0.b": "a.0.b", "module._orig_mod.a.1.b": "a.1.b"},
+        {"model.layers.0.q": "layers.0.q", "lm_head": "lm_head"},
+        {"base_model.model.x.0.q.lora_A.default": "q.lora_A", "base_model.model.x.0.v": "v"},
+        {"net.h.0": "h.0", "net.h.1": "h.1"},
+        {"model.fc": "model.fc", "fc": "fc"},
+    ],
+)
+def test_labels_lose_the_wrappers_and_stay_distinct(labels):
+    assert short_names(labels) == labels
+
+
+def test_fixed_data_gets_the_same_draws_each_time():
+    def noisy(model, batch):
+        return (model(batch[0] * torch.rand(len(batch[0]), 1)) - 1).square().mean()
+
+    model, batch = nn.Linear(4, 1), batches(1)[0]
+    fixed = rla.TraceMonitor(model, batch_loss=noisy, every=1, data=batch)
+    moving = rla.TraceMonitor(model, batch_loss=noisy, every=1)
+    assert float(fixed.step()) == pytest.approx(float(fixed.step()), rel=1e-6)
+    assert float(moving.step(batch)) != pytest.approx(float(moving.step(batch)), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"every": 0}, ValueError, "every"),
+        ({"track": "sharp"}, ValueError, "track must be one of"),
+        ({"track": ()}, ValueError, "track is empty"),
+        ({"track": [meddling]}, TypeError, "needs a name"),
+        ({"track": {"stderr": meddling}}, ValueError, "another name"),
+        ({"track": {"mine": 3}}, TypeError, "maps names to functions"),
+        ({"track": "preconditioned_sharpness"}, ValueError, "Pass optimizer="),
+        ({"on_error": "ignore"}, ValueError, "on_error"),
+        ({"by": "layer"}, ValueError, "by must be"),
+    ],
+)
+def test_wrong_arguments_are_refused(options, error, message):
+    with pytest.raises(error, match=message):
+        rla.TraceMonitor(zoo.mlp(), F.cross_entropy, **options)

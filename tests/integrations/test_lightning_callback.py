@@ -45,8 +45,8 @@ def first_hessian(count):
     return oracle.dense_hessian(net, lambda m: F.cross_entropy(m(x[:count].double()), y[:count]))
 
 
-def fit(folder, callbacks, steps, resume=None, **options):
-    module = Classifier()
+def fit(folder, callbacks, steps, resume=None, kind=Classifier, **options):
+    module = kind()
     logger = CSVLogger(folder)
     options = {"enable_checkpointing": False, "log_every_n_steps": 1, **QUIET, **options}
     trainer = L.Trainer(logger=logger, callbacks=callbacks, max_steps=steps, **options)
@@ -70,12 +70,37 @@ def test_it_logs_and_leaves_the_run_as_it_was(tmp_path):
     assert abs(logged[0] - truth) < min(4 * callback.history[0].stderr, oracle.SHARE * truth)
 
 
-def test_the_history_goes_into_checkpoints(tmp_path):
-    first, second = (rla.integrations.LightningCallback(every=4) for _ in range(2))
-    fit(tmp_path, [first], 6)[0].save_checkpoint(tmp_path / "a.ckpt")
-    fit(tmp_path, [second], 9, resume=tmp_path / "a.ckpt")
-    assert list(second.history) == [0, 4, 8]
-    assert float(second.history[4]) == float(first.history[4])
+def test_two_callbacks_keep_their_own_keys_and_histories(tmp_path):
+    def pair():
+        track = "trace", "preconditioned_sharpness"
+        make = rla.integrations.LightningCallback
+        return [make(every=4), make(every=3, params="net.3", track=track)]
+
+    before, after = pair(), pair()
+    trainer, _ = fit(tmp_path, before, 6)
+    trainer.save_checkpoint(tmp_path / "a.ckpt")
+    trainer, _ = fit(tmp_path / "elsewhere", after, 9, resume=tmp_path / "a.ckpt")
+    assert [list(callback.history) for callback in after] == [[0, 4, 8], [0, 3, 6]]
+    for old, new in zip(before, after, strict=True):
+        assert new.monitor.records()[:2] == old.monitor.records()
+    # The first has the key under which a lone callback's state has always been stored.
+    assert "LightningCallback" in torch.load(tmp_path / "a.ckpt")["callbacks"]
+    with open(f"{trainer.logger.log_dir}/metrics.csv") as file:
+        (row,) = (row for row in csv.DictReader(file) if row["hessian_2/trace"])
+    assert float(row["hessian_2/stability_limit"]) == pytest.approx(2 / 0.1)
+    assert not row["hessian/trace"]
+
+
+def test_a_skipped_batch_is_missing_and_training_goes_on(tmp_path):
+    class Skipping(Classifier):
+        def training_step(self, batch, batch_idx):
+            return None if batch_idx % 4 == 0 else super().training_step(batch, batch_idx)
+
+    callback = rla.integrations.LightningCallback(every=2)
+    with pytest.warns(UserWarning, match="monitor's trace failed.*returned None"):
+        trainer, _ = fit(tmp_path, [callback], 5, kind=Skipping)
+    assert trainer.global_step == 5
+    assert (list(callback.history), list(callback.monitor.missing)) == ([2], [0, 4])
 
 
 def test_manual_optimization_and_wrong_arguments_are_refused():

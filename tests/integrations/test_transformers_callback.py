@@ -1,3 +1,4 @@
+import pytest
 import torch
 import transformers
 
@@ -66,12 +67,26 @@ def test_it_logs_the_whole_step_and_leaves_the_run_as_it_was(tmp_path):
     assert not watched.model._forward_pre_hooks
 
 
-def test_the_history_goes_into_checkpoints(tmp_path):
-    first, second = (rla.integrations.TransformersCallback(every=2) for _ in range(2))
-    train(tmp_path, [first], 3, save_strategy="steps", save_steps=3)
-    train(tmp_path, [second], 5, resume=True)
-    assert list(second.history) == [0, 2, 4]
-    assert float(second.history[2]) == float(first.history[2])
+def test_two_callbacks_resume_in_another_folder(tmp_path):
+    def pair():
+        track = "trace", "preconditioned_sharpness"
+        make = rla.integrations.TransformersCallback
+        return [make(every=2), make(every=2, params="*.ln_f.*", track=track)]
+
+    before, after, alone = pair(), pair(), pair()[:1]
+    train(tmp_path, before, 3, save_strategy="steps", save_steps=3)
+    trainer = train(tmp_path / "elsewhere", after, 5, resume=str(tmp_path / "checkpoint-3"))
+    train(tmp_path, alone, 4, resume=True)
+    assert alone[0].monitor.records() == before[0].monitor.records()
+    for old, new in zip(before, after, strict=True):
+        assert list(new.history) == [0, 2, 4]
+        assert new.monitor.records()[:2] == old.monitor.records()
+        assert new.history[4].examples == 8
+    first, _, last = after[1].monitor.records()
+    assert first["preconditioned_sharpness"] is None and last["preconditioned_sharpness"] > 0
+    assert last["stability_limit"] == pytest.approx(38 / (5e-5 / 5))
+    keys = {key for log in trainer.state.log_history for key in log}
+    assert {"hessian/trace", "hessian_2/trace", "hessian_2/stability_limit"} <= keys
 
 
 def test_two_processes_measure_both_batches(tmp_path):

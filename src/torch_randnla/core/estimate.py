@@ -95,6 +95,14 @@ class Estimate:
     def __complex__(self) -> complex:
         return complex(self.value.detach())
 
+    def __format__(self, spec: str) -> str:
+        """A number's format, as in ``f"{estimate:.3f}"``, applies to the value."""
+        if not spec:
+            return str(self)
+        if self.value.numel() != 1:
+            raise TypeError(f"{self} is not one number. Format the entries of its .value.")
+        return format(self.value.item(), spec)
+
     def __repr__(self) -> str:
         if self.value.numel() == 1:
             shown = f"{self.value.item():.6g} ± {self.stderr.item():.2g}"

@@ -5,16 +5,26 @@ from typing import Any
 
 from lightning.pytorch import Callback
 
+from torch_randnla.curvature.monitor.failures import SkippedBatchError
 from torch_randnla.integrations.watcher import Watcher
 
 
 class LightningCallback(Watcher, Callback):
     """Logs the Hessian's trace to a Lightning trainer's loggers every ``every`` optimizer steps.
 
-    It takes the arguments of `TraceMonitor` but the model. With no ``criterion`` or ``batch_loss``,
-    the loss is that of the module's own ``training_step``, whose logging is switched off for the
-    call. With several processes, the trace is that of all their batches. The history goes into
-    the trainer's checkpoints.
+    With several processes, the trace is that of all their batches. The history goes into the
+    trainer's checkpoints. Several callbacks can share a trainer, and resume in the same order.
+
+    Args:
+        criterion: As for `TraceMonitor`. With no ``criterion`` or ``batch_loss``, the loss is that
+            of the module's own ``training_step``, whose logging is switched off for the call.
+        every: The optimizer steps between measurements. Default: 50.
+        **options: The keyword arguments of `TraceMonitor`. ``optimizer`` defaults to the trainer's.
+
+    Example:
+        >>> import torch_randnla as rla
+        >>> track = "trace", "preconditioned_sharpness"
+        >>> callbacks = [rla.integrations.LightningCallback(every=100, track=track)]
     """
 
     _batch_index = 0
@@ -24,7 +34,19 @@ class LightningCallback(Watcher, Callback):
         # The monitor puts back every attribute that this call sets.
         module.log = module.log_dict = lambda *args, **kwargs: None
         takes_index = len(inspect.signature(module.training_step).parameters) > 1
-        return module.training_step(*((batch, self._batch_index) if takes_index else (batch,)))
+        loss = module.training_step(*((batch, self._batch_index) if takes_index else (batch,)))
+        if loss is None:
+            raise SkippedBatchError("training_step returned None for this batch.")
+        return loss
+
+    @property
+    def state_key(self) -> str:
+        """The key of its state in a checkpoint."""
+        # The trainer checks that the keys differ before it shows a callback the others.
+        return type(self).__qualname__ + (f"@{id(self)}" if self._place is None else self._suffix)
+
+    def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
+        self._take_place(trainer.callbacks)
 
     def on_train_start(self, trainer: Any, pl_module: Any) -> None:
         own_loss = not (self._options["criterion"] or self._options.get("batch_loss"))
@@ -35,7 +57,7 @@ class LightningCallback(Watcher, Callback):
             )
         self._last_step = None
         loss = self._training_loss if own_loss else None
-        self._watch(pl_module, trainer.world_size, batch_loss=loss)
+        self._watch(pl_module, trainer.world_size, trainer.optimizers, batch_loss=loss)
 
     def on_train_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int
@@ -45,5 +67,5 @@ class LightningCallback(Watcher, Callback):
         # The step stands still while gradients accumulate, and jumps with several optimizers.
         if step // every > (step - 1 if last is None else last) // every:
             metrics = self._measure([batch], step)
-            for logger in trainer.loggers:
+            for logger in trainer.loggers if metrics else ():
                 logger.log_metrics(metrics, step=step)
