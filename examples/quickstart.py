@@ -1,10 +1,14 @@
-"""Watch a CNN's Hessian trace while it trains on MNIST, then compress its gradients."""
+"""Watch the curvature of a CNN and of a small transformer while they train.
+
+In between, the CNN's gradients are compressed.
+"""
 
 import argparse
 import time
 
 import torch
 import torch.nn.functional as F
+from byte_gpt import ByteGPT, next_byte_loss, python_source, windows
 from real_data import mnist, output_path
 from torch import nn
 
@@ -33,7 +37,7 @@ def train(model, criterion, batches, held_out, epochs):
         loss.backward()
         optimizer.step()
         if estimate is not None:
-            trace = f"{float(estimate):7.2f} ± {float(estimate.stderr):.2f}"
+            trace = f"{estimate:7.2f} ± {estimate.stderr:.2f}"
             print(f"step {step:3d}   loss {loss.item():.3f}   Hessian trace {trace}")
     return monitor
 
@@ -53,6 +57,28 @@ def compress(model, criterion, batches, size=2048):
         print(f"  {family.__name__:<10} cosines off by {error:.3f}, correlation {agreement:.4f}")
 
 
+def train_transformer(steps, every, width):
+    """The monitor measures the batch at hand, and pools its traces into a smooth curve."""
+    model = ByteGPT(width)
+    optimizer = torch.optim.AdamW(model.parameters(), lr=6e-3)
+    track = "trace", "gauss_newton", "sharpness", "preconditioned_sharpness", "noise_scale"
+    monitor = rla.TraceMonitor(model, next_byte_loss, every, track=track, optimizer=optimizer)
+    print("\nA byte-level GPT on Python's standard library:")
+    for step, (inputs, targets) in enumerate(windows(python_source(), steps, 16, 32)):
+        measured = monitor.step((inputs, targets))
+        optimizer.zero_grad()
+        loss = next_byte_loss(model(inputs), targets)
+        loss.backward()
+        optimizer.step()
+        if measured is not None:
+            trace, record = monitor.smoothed[step], monitor.records()[-1]
+            print(
+                f"step {step:3d}   loss {loss.item():.3f}   smoothed trace {trace:6.1f} ± "
+                f"{trace.stderr:4.1f}   sharpness {record['sharpness']:5.2f}"
+            )
+    return monitor
+
+
 def main(small=False):
     torch.manual_seed(0)
     images, labels = (x[: 384 if small else None] for x in mnist())
@@ -70,6 +96,11 @@ def main(small=False):
     monitor.plot().savefig(path, dpi=130)
     print(f"\nThe plot is in {path}.")
     compress(model, criterion, batches[:40])
+
+    monitor = train_transformer(3, 2, 8) if small else train_transformer(501, 25, 64)
+    path = output_path("quickstart_transformer.png")
+    monitor.plot(by="role").savefig(path, dpi=50 if small else 100)
+    print(f"The plot is in {path}.")
 
 
 if __name__ == "__main__":

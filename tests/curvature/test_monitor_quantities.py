@@ -91,7 +91,8 @@ def test_a_warm_start_saves_products_and_finds_a_new_top_direction(monkeypatch):
     monitor = rla.TraceMonitor(model, batch_loss=loss, every=1, track="sharpness", seed=0)
     for data in (scales, scales, scales.index_fill(0, torch.tensor(7), 1.2)):
         monitor.step((torch.diag(data.sqrt()),))
-    assert [r["sharpness"] for r in monitor.records()] == pytest.approx([1.08, 1.08, 1.2], rel=0.005)
+    found = [record["sharpness"] for record in monitor.records()]
+    assert found == pytest.approx([1.08, 1.08, 1.2], rel=0.005)
     assert products.count(2) < products.count(1)
 
 

@@ -109,6 +109,18 @@ def test_a_wishart_matrix_follows_marchenko_pastur_in_the_plot():
     assert density.plot(ax, log=False) is ax and ax.get_yscale() == "linear"
 
 
+@pytest.mark.parametrize(("sign", "scale"), [(1, "log"), (-1, "symlog")])
+def test_a_logarithmic_eigenvalue_axis_keeps_each_decades_mass(sign, scale):
+    values = torch.tensor([1e-3] * 50 + [sign * 0.1] * 30 + [100.0] * 20, dtype=torch.float64)
+    ax = rla.spectral_density(torch.diag(values), 4, 4, seed=0).plot(log_eigenvalues=True)
+    assert ax.get_xscale() == scale
+    x, y = ax.lines[0].get_data()
+    assert ax.get_xlim()[0] <= x[0] and x[-1] <= ax.get_xlim()[1]
+    for value, share in ((sign * 0.1, 0.3), (100.0, 0.2)):
+        near = (x / value > 1 / 3) & (x / value < 3)
+        assert abs(np.trapezoid(y[near], np.log10(abs(x[near])))) == pytest.approx(share, rel=0.01)
+
+
 def test_errors_name_the_cause():
     density = rla.spectral_density(torch.eye(3))
     for call, message in [

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from torch_randnla.plot.style import new_figure, style_axes
+from torch_randnla.plot.style import add_legend, new_figure, style_axes
 
 _PANEL_WIDTH, _PANEL_HEIGHT, _ROW_HEIGHT = 5.4, 3.5, 0.14  # In inches.
 _MOST_LABELS = 64  # A heat map with more rows labels only some, and grows no taller.
@@ -42,7 +42,7 @@ class HeatMap(NamedTuple):
     shares: np.ndarray
 
 
-def _draw_curve(ax: Any, curve: Curve) -> None:
+def _draw_curve(ax: Any, curve: Curve, opacity: float) -> None:
     label, steps, values, band, style = curve
     few = len(steps) <= _MOST_MARKERS
     if style == "dashed":
@@ -55,13 +55,14 @@ def _draw_curve(ax: Any, curve: Curve) -> None:
         marker = "o" if few else None
         (line,) = ax.plot(steps, values, marker=marker, markersize=2, linewidth=1.4, label=label)
         if band is not None:
-            shade = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
+            shade = {"color": line.get_color(), "alpha": opacity, "linewidth": 0}
             ax.fill_between(steps, values - band, values + band, **shade)
 
 
 def _draw_panel(ax: Any, panel: Panel) -> None:
     for curve in panel.curves:
-        _draw_curve(ax, curve)
+        # Many bands on top of each other would turn into one grey.
+        _draw_curve(ax, curve, 0.2 if len(panel.curves) <= 4 else 0.07)
     values = np.concatenate([curve.values for curve in panel.curves])
     values = values[np.isfinite(values)]
     if len(values) and 0 < _LOG_RANGE * values.min() < values.max():
@@ -69,24 +70,7 @@ def _draw_panel(ax: Any, panel: Panel) -> None:
     ax.set(xlabel="step", title=panel.title)
     ax.xaxis.get_major_locator().set_params(integer=True)
     if panel.legend or len(panel.curves) > 1:
-        _legend_below(ax, max(len(curve.label) for curve in panel.curves))
-
-
-def _legend_below(ax: Any, longest: int) -> None:
-    from matplotlib.transforms import offset_copy
-
-    # The offset is in points, so that it clears the axis label at any size of the panel.
-    below = offset_copy(ax.transAxes, ax.get_figure().figure, y=-32, units="points")
-    ax.legend(
-        loc="upper center",
-        bbox_to_anchor=(0.5, 0),
-        bbox_transform=below,
-        ncols=min(max(76 // (longest + 8), 1), 4),
-        frameon=False,
-        fontsize=8,
-        columnspacing=1.2,
-        handlelength=1.5,
-    )
+        add_legend(ax)
 
 
 def _draw_heat_map(ax: Any, heat_map: HeatMap) -> None:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+_LEGEND_CHARACTERS = 76  # What fits across a panel, where a handle takes the room of eight.
+
 
 def new_figure(size: tuple[float, float]) -> Any:
     """An empty figure of this width and height in inches."""
@@ -25,3 +27,25 @@ def new_axes(columns: int = 1, size: tuple[float, float] = (6.0, 3.8)) -> Any:
     for ax in figure.axes:
         style_axes(ax)
     return axes
+
+
+def add_legend(ax: Any) -> None:
+    """A legend under the axes, where it hides nothing."""
+    from matplotlib.transforms import offset_copy
+
+    figure, style = ax.get_figure().figure, {"frameon": False, "fontsize": 8, "handlelength": 1.5}
+    if figure.get_layout_engine() is None:
+        # Such a figure makes no room outside its axes.
+        ax.legend(**style)
+        return
+    longest = max(map(len, ax.get_legend_handles_labels()[1]), default=0)
+    # The offset is in points, so that it clears the axis label at any size of the panel.
+    below = offset_copy(ax.transAxes, figure, y=-32, units="points")
+    ax.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=below,
+        ncols=min(max(_LEGEND_CHARACTERS // (longest + 8), 1), 4),
+        columnspacing=1.2,
+        **style,
+    )

@@ -7,6 +7,8 @@ parameter on the per-example path, and batches for the others.
 """
 
 import math
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,11 +18,13 @@ from torch_randnla.autograd.block_search import find_weight_blocks
 from torch_randnla.autograd.graph import Graph, Op
 from torch_randnla.autograd.weight_blocks import WeightBlock
 from torch_randnla.core.precision import wide
+from torch_randnla.curvature.monitor.level_filter import LevelFilter
 from torch_randnla.curvature.monitor.measurement import Measurement, flatten, unflatten
 from torch_randnla.curvature.split import NOT_FINITE, HessianSplit
 
 _PARTS = 8  # A batch that must be cut gives seven degrees of freedom for one step's work.
-_DECAY = 0.9  # |E g|² is a small difference of large numbers, and needs about ten measurements.
+#: A guess at the number of directions that hold the gradients' noise, which the filter corrects.
+_DIRECTIONS = 20
 
 
 def _enters_linearly(leaf: Op) -> bool:
@@ -104,8 +108,11 @@ class _Moments:
         return float(signal), float(whole.sum() / n - n * signal)
 
 
-def signal_share(measurement: Measurement) -> float | None:
-    """An estimate of |E g|² / E|g|², which may be negative. None if all gradients are zero."""
+def signal_share(measurement: Measurement) -> tuple[float, int] | None:
+    """An estimate of |E g|² / E|g|², which may be negative, and the number of examples.
+
+    It is None if all gradients are zero.
+    """
     if measurement.objective.sharded:
         raise ValueError('A model under fully_shard has no "noise_scale". Use DDP for it.')
     moments = _Moments(measurement)
@@ -117,16 +124,40 @@ def signal_share(measurement: Measurement) -> float | None:
     signal, noise = moments.signal_and_noise()
     if not math.isfinite(signal + noise):
         raise ValueError(NOT_FINITE)
-    return signal / (signal + noise) if signal + noise > 0 else None
+    return (signal / (signal + noise), moments.examples) if signal + noise > 0 else None
 
 
-def pooled_noise_scale(pool: list[float], share: float, fixed_data: bool) -> float | None:
-    """Add a measurement to ``pool``, the decaying sums of signal and noise, and divide those.
+def noise_scale_of(share: float) -> float | None:
+    """None where the mean gradient is lost in the noise."""
+    return max(1 - share, 0.0) / share if share > 0 else None
 
-    Each is a share of E|g|², so that the large gradients of early steps do not outweigh later ones.
-    The result is None while the mean gradient is lost in the noise.
+
+class NoiseScalePool:
+    """Smooths signal and noise over the steps before they are divided.
+
+    Each is taken as a share of E|g|², so that early steps' large gradients do not outweigh later
+    ones, and so that one series stands for both.
+
+    Attributes:
+        shares: The signal's share and the number of examples, for each measurement so far.
     """
-    # The same examples again would tell nothing new, and only make the curve lag.
-    decay = 0.0 if fixed_data else _DECAY
-    pool[:] = signal, noise = decay * pool[0] + share, decay * pool[1] + 1 - share
-    return max(noise, 0.0) / signal if signal > 0 else None
+
+    def __init__(self, shares: Iterable[Sequence[Any]] = ()) -> None:
+        self.shares: list[tuple[float, int]] = []
+        for share, examples in shares:
+            self.add(share, examples)
+
+    def add(self, share: float, examples: int) -> float:
+        """Take in a measurement, and return the smoothed share."""
+        signal = min(max(share, 0.0), 1.0)
+        # That of |mean g|² for normal gradients.
+        variance = (
+            (1 - signal) * (2 * (1 - signal) / examples + 4 * signal) / examples / _DIRECTIONS
+        )
+        observation = np.array([share]), np.array([variance])
+        if not self.shares:
+            self._filter = LevelFilter(*observation)
+        else:
+            self._filter.update(*observation)
+        self.shares.append((share, examples))
+        return float(self._filter.level[0])

@@ -13,7 +13,7 @@ from torch_randnla.core.checks import check_choice
 from torch_randnla.curvature.monitor.failures import Guard
 from torch_randnla.curvature.monitor.journal import Numbers
 from torch_randnla.curvature.monitor.measurement import Measurement, UserFunction
-from torch_randnla.curvature.monitor.noise_scale import pooled_noise_scale, signal_share
+from torch_randnla.curvature.monitor.noise_scale import NoiseScalePool, noise_scale_of, signal_share
 from torch_randnla.curvature.monitor.preconditioners import StepScaling
 from torch_randnla.curvature.monitor.recorded import RecordedTrace
 from torch_randnla.curvature.monitor.sharpness import preconditioned_eigenpair, top_eigenpair
@@ -86,21 +86,21 @@ def _is_standard(criterion: Any) -> bool:
 
 
 class Quantities:
-    """Measures a step. It keeps the last eigenvectors, on the host, and the noise scale's sums."""
+    """Measures a step. It keeps the last eigenvectors, on the host, and the noise scale's pool."""
 
     def __init__(self, vector: Tensor | None = None) -> None:
         self.vectors = {"vector": vector, "preconditioned_vector": None}
-        self.gradient_pool = [0.0, 0.0]
+        self.pool = NoiseScalePool()
 
     def state(self) -> dict[str, Any]:
-        return {**self.vectors, "gradient_pool": list(self.gradient_pool)}
+        return {**self.vectors, "gradient_shares": list(self.pool.shares)}
 
     @classmethod
     def restore(cls, state: Mapping[str, Any]) -> "Quantities":
         quantities = cls(state["vector"])
         if state["format"] > 1:
             quantities.vectors["preconditioned_vector"] = state["preconditioned_vector"]
-            quantities.gradient_pool = list(state["gradient_pool"])
+            quantities.pool = NoiseScalePool(state["gradient_shares"])
         return quantities
 
     def measure(
@@ -154,9 +154,10 @@ class Quantities:
         return {"preconditioned_sharpness": value, "stability_limit": scaling.limit}
 
     def _noise_scale(self, measurement: Measurement, fixed_data: bool) -> Numbers:
-        if (share := signal_share(measurement)) is None:
+        if (found := signal_share(measurement)) is None:
             return {"noise_scale": None}
-        return {"noise_scale": pooled_noise_scale(self.gradient_pool, share, fixed_data)}
+        # The same examples again tell nothing new, and pooling them would only make the curve lag.
+        return {"noise_scale": noise_scale_of(found[0] if fixed_data else self.pool.add(*found))}
 
 
 def _gauss_newton(

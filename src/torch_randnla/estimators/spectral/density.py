@@ -1,7 +1,7 @@
 """The distribution of the eigenvalues of a Hermitian matrix, as estimated from probes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -156,6 +156,7 @@ class Density:
         label: str | None = None,
         color: Any = None,
         points: int = 2000,
+        log_eigenvalues: bool = False,
     ) -> Any:
         """Draw the density with an error band, and return the matplotlib axes.
 
@@ -170,32 +171,52 @@ class Density:
             label: The curve's name in the legend.
             color: Its color.
             points: The size of the grid.
+            log_eigenvalues: Make the eigenvalue axis logarithmic, on both sides of a linear part
+                around zero unless all are positive. The density and ``bandwidth`` are then per
+                decade and in decades. Default: False.
         """
         from torch_randnla.plot.density import draw_density, draw_marchenko_pastur
 
-        width = self.bandwidth if bandwidth is None else bandwidth
+        shown, axis = self._in_decades() if log_eigenvalues else (self, None)
+        width = shown.bandwidth if bandwidth is None else bandwidth
         width = check_real("bandwidth", width, strict=True)
         law = None if marchenko_pastur is None else self._law(marchenko_pastur)
-        nodes = self._rule.nodes
+        nodes = shown._rule.nodes
         ends = float(nodes.min()) - 4 * width, float(nodes.max()) + 4 * width
         grid = torch.linspace(*ends, check_int("points", points, 2), dtype=torch.float64)
-        curve = self.evaluate(grid, bandwidth=width)
+        curve = shown.evaluate(grid, bandwidth=width)
         band = curve.interval(level) if bool(curve.stderr.isfinite().all()) else None
         # A hundredth of the peak that one eigenvalue makes.
-        blur = math.hypot(width, float(self._spreads.max()) if self._blurred else 0.0)
+        blur = math.hypot(width, float(self._spreads.max()) if shown._blurred else 0.0)
         floor = 0.01 / (self.size * blur * math.tau**0.5)
         ax = draw_density(
             ax,
-            grid.numpy(force=True),
+            grid.numpy(force=True) if axis is None else axis.eigenvalues(grid.numpy(force=True)),
             curve.value.numpy(force=True),
             band and (band[0].numpy(force=True), band[1].numpy(force=True)),
             floor if log else None,
             label,
             color,
         )
+        if axis is not None:
+            axis.apply(ax)
         if law is not None:
-            draw_marchenko_pastur(ax, *law)
+            draw_marchenko_pastur(ax, *law, axis)
         return ax
+
+    def _in_decades(self) -> tuple["Density", Any]:
+        """The density of the eigenvalues' places on a logarithmic axis, and that axis."""
+        from torch_randnla.plot.density import LogAxis
+
+        nodes, weights = (x.numpy(force=True) for x in self._rule)
+        used = weights != 0
+        axis = LogAxis.fitting(nodes[used], abs(weights[used]))
+        # The padding of the rule is moved to where it widens no axis.
+        places = axis.places(nodes * used + nodes[used][0] * ~used)
+        rule = Rule(self._rule.nodes.new_tensor(places), self._rule.weights)
+        # A quadrature has few nodes in the decades near zero, which a narrow blur would show.
+        width = max(float(places.max() - places.min()), 0.1) / 80
+        return replace(self, bandwidth=width, _rule=rule, _blurred=False), axis
 
     def _law(self, given: float | tuple[float, float]) -> tuple[float, float]:
         mean = float(self._rule.integrate(lambda x: x).mean())
