@@ -15,6 +15,7 @@ from torch._functorch.utils import enable_single_level_autograd_function
 from torch._utils import _flatten_dense_tensors, _unflatten_dense_tensors
 from torch.autograd import forward_ad, profiler
 from torch.autograd.function import _SingleLevelFunction
+from torch.utils._python_dispatch import TorchDispatchMode
 
 SingleLevelFunction: Any = _SingleLevelFunction
 single_level_functions = enable_single_level_autograd_function
@@ -108,6 +109,42 @@ def own_buffers(module: nn.Module) -> dict[str, Tensor | None]:
 
 def has_step_hooks(optimizer: torch.optim.Optimizer) -> bool:
     return bool(optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks)
+
+
+function_mode_count, dispatch_mode_count = _C._len_torch_function_stack, _C._len_torch_dispatch_stack
+#: Unlike ``with mode``, this sets none of torch's process-wide flags.
+push_dispatch_mode = _C._push_on_torch_dispatch_stack
+
+
+def pop_function_modes(remaining: int) -> None:
+    while function_mode_count() > remaining:
+        _C._pop_torch_function_stack()
+
+
+def pop_dispatch_modes(remaining: int) -> None:
+    while dispatch_mode_count() > remaining:
+        _C._pop_torch_dispatch_stack(None)
+
+
+class DispatchMode(TorchDispatchMode):
+    """A dispatch mode whose first use does not import the compiler, which takes seconds."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False
+
+
+def schemas_of(op: Any) -> list[Any]:
+    """The signature of an op of ``torch.ops``, or those of all its overloads."""
+    return list(op._schemas.values()) if hasattr(op, "overloads") else [op._schema]
+
+
+def dropout_with_generator(x: Tensor, p: float, generator: torch.Generator) -> Any:
+    """The result and the mask of ``native_dropout``, which takes no generator."""
+    if x.is_cuda:
+        return torch._fused_dropout(x, 1 - p, generator)
+    mask = torch.empty_like(x, dtype=torch.bool).bernoulli_(1 - p, generator=generator)
+    return x * mask * (1 / (1 - p)), mask
 
 
 def is_transformed() -> bool:

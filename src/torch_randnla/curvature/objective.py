@@ -8,16 +8,23 @@ import torch
 from torch import Tensor, nn
 
 from torch_randnla.autograd.decompositions import twice_differentiable
+from torch_randnla.autograd.eager import declared_checkpoints
 from torch_randnla.autograd.model_state import (
-    differentiating,
-    preserve_module_state,
-    seeded,
+    differentiate,
+    holders_of_state,
+    isolate,
+    refuse_flat_shards,
     unwrap,
 )
 from torch_randnla.autograd.nodes import leaf_of, upstream_first
+from torch_randnla.autograd.parameter_writes import WriteGuard
+from torch_randnla.autograd.rewriting import ForwardPass
+from torch_randnla.core.generators import guard_devices, seeded, watch_every_op
 from torch_randnla.core.group import Group
 from torch_randnla.core.memory import suppress_unless_out_of_memory
 from torch_randnla.core.precision import no_autocast, working_dtype
+from torch_randnla.core.threads import claim
+from torch_randnla.core.undo import Scope, set_grad_mode, undoing
 from torch_randnla.curvature.batches import copy_to
 from torch_randnla.curvature.model_call import BatchLoss, Criterion, Evaluation, loss_of_batch
 from torch_randnla.curvature.parameters import select
@@ -34,8 +41,11 @@ class Objective:
     Attributes:
         derivatives: For each operation whose second derivative PyTorch lacks, or whose backward
             pass is not its derivative, how that was supplied.
+        checkpointed: The number of segments in which training checkpoints a forward pass, as far
+            as the passes so far and the model's flags show it; zero for none.
     """
 
+    @undoing
     def __init__(
         self,
         model: nn.Module,
@@ -47,6 +57,11 @@ class Objective:
         third_order: bool = False,
     ) -> None:
         self.model, own_group = unwrap(model)
+        self._submodules = list(self.model.modules())
+        self._loss_state = holders_of_state(batch_loss if criterion is None else criterion)
+        # Another thread's measurement may have put stand-ins into the model.
+        claim([*self._submodules, *self._loss_state])
+        refuse_flat_shards(self._submodules)
         self.sharded = reshard(self.model)
         if self.sharded:
             group = mesh_group(self.model)
@@ -62,6 +77,10 @@ class Objective:
         self.criterion, self.batch_loss = criterion, batch_loss
         self.eval_mode, self.third_order = eval_mode, third_order
         self.derivatives: dict[str, str] = {}
+        self.checkpointed = declared_checkpoints(self._submodules)
+        self._scripted = any(isinstance(m, torch.jit.ScriptModule) for m in self._submodules)
+        self._written: dict[int, Tensor] = {}
+        self._verdicts: dict[Any, Any] = {}
         self.named = select(self.model, params)
         self.device = next(self.model.parameters()).device
         self._devices = {p.device for p in self.model.parameters()}
@@ -73,50 +92,65 @@ class Objective:
         self._channels_last = convolves and self.device.type == "cpu" and not self.sharded
         self.refresh()
 
+    @undoing
     def refresh(self) -> None:
         """Follow a change of the model's weights."""
         chosen = {id(p) for p in self.named.values()}
         self._stand_ins: dict[int, Tensor] = {}
-        with torch.inference_mode(False), torch.enable_grad():
-            for p in self.model.parameters():
-                if self._may_widen and p.is_floating_point() and p.itemsize < 4:
-                    copy = p.detach().float().requires_grad_(id(p) in chosen)
-                    self._stand_ins[id(p)] = copy
+        set_grad_mode(True)
         # A penalty must lead back to the weights themselves.
-        if self.third_order:
-            self._stand_ins = {}
+        for p in self.model.parameters() if self._may_widen and not self.third_order else ():
+            if p.is_floating_point() and p.itemsize < 4:
+                self._stand_ins[id(p)] = p.detach().float().requires_grad_(id(p) in chosen)
         self.params = [self._stand_ins.get(id(p), p) for p in self.named.values()]
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
-        """The context of all work on this objective, whatever the caller's modes are."""
-        with (
-            torch.inference_mode(False),
-            torch.set_grad_enabled(self.third_order),
-            no_autocast(),
-            differentiating(list(self.named.values())),
-        ):
-            yield
+        """The context of all work on this objective, whatever the caller's modes are.
+
+        Another thread that measures the same model waits until it ends.
+        """
+        with Scope():
+            self._submodules = list(self.model.modules())
+            claim([*self._submodules, *self._loss_state])
+            set_grad_mode(self.third_order)
+            guard_devices(self._devices)
+            differentiate(list(self.named.values()))
+            with no_autocast():
+                yield
+
+    @undoing
+    def _forward(self, batch: Any, seed: int, eval_mode: bool) -> Evaluation | None:
+        """One pass, which gives None if it has shown that it must be run differently."""
+        batch = copy_to(batch, self.device, bool(self._stand_ins), self._channels_last)
+        set_grad_mode(True)
+        guard = WriteGuard([*self._submodules, *self._loss_state], self._stand_ins, self._written)
+        forward = ForwardPass(
+            True, self.third_order, self.derivatives, self._verdicts, guard.allows
+        )
+        with seeded(seed, self._devices):
+            widen = bool(self._stand_ins)
+            isolate(self._submodules, eval_mode, guard.copies(), widen, self._loss_state)
+            if self._scripted:
+                watch_every_op()
+            # A sharded model is differentiated once, and relies on its hooks.
+            with contextlib.nullcontext() if self.sharded else twice_differentiable(forward):
+                evaluation = loss_of_batch(self.model, batch, self.criterion, self.batch_loss)
+        self.checkpointed = max(self.checkpointed, forward.checkpoints)
+        return None if guard.spoilt else evaluation
+
+    def _settled(self, batch: Any, seed: int, eval_mode: bool) -> Evaluation:
+        while (evaluation := self._forward(batch, seed, eval_mode)) is None:
+            pass
+        return evaluation
 
     def _run(self, batch: Any, seed: int, eval_mode: bool) -> Evaluation:
         if self._channels_last:
             # A model that takes a view of its feature maps refuses that layout.
             with suppress_unless_out_of_memory(RuntimeError):
-                return self._forward(batch, seed, eval_mode)
+                return self._settled(batch, seed, eval_mode)
             self._channels_last = False
-        return self._forward(batch, seed, eval_mode)
-
-    def _forward(self, batch: Any, seed: int, eval_mode: bool) -> Evaluation:
-        batch = copy_to(batch, self.device, bool(self._stand_ins), self._channels_last)
-        # A sharded model is differentiated once, and relies on its hooks.
-        rewrites = twice_differentiable(self.third_order, hooks=False)
-        with (
-            torch.enable_grad(),
-            seeded(seed, self._devices),
-            preserve_module_state(self.model, eval_mode, self._stand_ins),
-            contextlib.nullcontext() if self.sharded else rewrites,
-        ):
-            return loss_of_batch(self.model, batch, self.criterion, self.batch_loss)
+        return self._settled(batch, seed, eval_mode)
 
     def evaluate(self, batch: Any, seed: int, eval_mode: bool = False) -> Evaluation:
         """The loss of a batch. ``seed`` fixes dropout and any other draw of the model's."""

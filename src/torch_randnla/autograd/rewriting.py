@@ -1,0 +1,132 @@
+"""Running other functions in place of torch's during one thread's forward pass."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils.hooks import RemovableHandle
+
+from torch_randnla.core.undo import push_mode, set_until_exit
+
+Function = Callable[..., Any]
+
+
+@dataclass
+class ForwardPass:
+    """The settings of one forward pass, and what its replacements have noted.
+
+    Attributes:
+        measuring: Whether the graph serves a measurement alone. It then has the derivative of
+            what the pass computes, whatever hooks and backward passes would hand to training.
+        third_order: Whether third derivatives must be right as well.
+        derivatives: For each operation whose derivatives were supplied, how they were.
+        verdicts: What is known of custom operations. The passes of one measurement share it.
+        before_write: Is shown each tensor that the pass is about to change in place, and returns
+            whether the change may happen.
+        checkpoints: The number of checkpointed segments that were run.
+        roots: The norms and other roots that were taken, by their autograd nodes.
+        exponentials: For the autograd node of each exponential, a function that gives its
+            logarithm.
+    """
+
+    measuring: bool = False
+    third_order: bool = False
+    derivatives: dict[str, str] = field(default_factory=dict)
+    verdicts: dict[Any, Any] = field(default_factory=dict)
+    before_write: Callable[[Any], bool] | None = None
+    checkpoints: int = 0
+    roots: dict[Any, Any] = field(default_factory=dict)
+    exponentials: dict[Any, Callable[[], Tensor | None]] = field(default_factory=dict)
+
+
+class _Thread(threading.local):
+    forward: ForwardPass | None = None
+
+
+_THREAD = _Thread()
+
+
+def running_pass() -> ForwardPass | None:
+    """This thread's forward pass, if it is inside one."""
+    return _THREAD.forward
+
+
+def current_pass() -> ForwardPass:
+    """The forward pass for which a replacement was called."""
+    assert _THREAD.forward is not None
+    return _THREAD.forward
+
+
+_REPLACEMENTS: list[tuple[Callable[[Any], Function | None], bool, bool]] = []
+
+
+class _Table(dict[Any, Function]):
+    """What runs for each torch function, which is looked up once."""
+
+    def __init__(self, third_order: bool, measuring: bool) -> None:
+        self.third_order, self.measuring = third_order, measuring
+
+    def __missing__(self, function: Any) -> Function:
+        self[function] = function
+        for find, third_order, measuring in _REPLACEMENTS:
+            applies = third_order <= self.third_order and measuring <= self.measuring
+            if applies and (replacement := find(function)) is not None:
+                self[function] = replacement
+        return self[function]
+
+
+_TABLES = {(a, b): _Table(a, b) for a in (False, True) for b in (False, True)}
+
+
+def replace_by_rule(
+    find: Callable[[Any], Function | None], third_order: bool = False, measuring: bool = False
+) -> None:
+    """Let ``find(function)`` name the replacement of any torch function, or None for none."""
+    _REPLACEMENTS.append((find, third_order, measuring))
+    for table in _TABLES.values():
+        table.clear()
+
+
+def replaces(
+    *functions: Any, third_order: bool = False, measuring: bool = False
+) -> Callable[[Function], Function]:
+    """Decorate a function that runs in place of these torch functions during a forward pass.
+
+    It gets their arguments as they were passed. The torch functions that it calls are not replaced.
+    The keywords confine it to passes with those settings.
+    """
+
+    def register(replacement: Function) -> Function:
+        replace_by_rule(dict.fromkeys(functions, replacement).get, third_order, measuring)
+        return replacement
+
+    return register
+
+
+@replaces(Tensor.register_hook, measuring=True)
+def _no_hook(x: Tensor, hook: Any) -> RemovableHandle:
+    return RemovableHandle(OrderedDict())
+
+
+class _Rewrite(TorchFunctionMode):
+    def __init__(self, forward: ForwardPass) -> None:
+        super().__init__()
+        self.table, self.forward = _TABLES[forward.third_order, forward.measuring], forward
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if not kwargs:
+            return self.table[func](*args)
+        if (out := kwargs.get("out")) is None:
+            return self.table[func](*args, **kwargs)
+        allowed = self.forward.before_write is None or self.forward.before_write(out)
+        return func(*args, **kwargs) if allowed else out
+
+
+def rewrite(forward: ForwardPass) -> None:
+    """Run the replacements in this thread until the `Scope` ends."""
+    set_until_exit(_THREAD, "forward", forward)
+    push_mode(_Rewrite(forward))
