@@ -111,7 +111,10 @@ def has_step_hooks(optimizer: torch.optim.Optimizer) -> bool:
     return bool(optimizer._optimizer_step_pre_hooks or optimizer._optimizer_step_post_hooks)
 
 
-function_mode_count, dispatch_mode_count = _C._len_torch_function_stack, _C._len_torch_dispatch_stack
+function_mode_count, dispatch_mode_count = (
+    _C._len_torch_function_stack,
+    _C._len_torch_dispatch_stack,
+)
 #: Unlike ``with mode``, this sets none of torch's process-wide flags.
 push_dispatch_mode = _C._push_on_torch_dispatch_stack
 

@@ -45,12 +45,23 @@ def unwrap(model: nn.Module) -> tuple[nn.Module, Any]:
             return model, group
 
 
+def fully_sharded(modules: Iterable[Any]) -> list[Any]:
+    """Those of the modules to which ``fully_shard`` has been applied."""
+    # Another thread may be halfway through importing the package.
+    kind = getattr(sys.modules.get("torch.distributed.fsdp"), "FSDPModule", None)
+    return [] if kind is None else [module for module in modules if isinstance(module, kind)]
+
+
 def refuse_flat_shards(modules: Iterable[nn.Module]) -> None:
     """Raise for a model, or a part of one, whose parameters are not those that it computes with."""
     for module in modules:
         params = [p for _, p in module._parameters.items() if p is not None]
         flattened = any(getattr(p, "_fsdp_flattened", False) for p in params)
-        if flattened or "_flat_param" in module._parameters or "_fsdp_wrapped_module" in module._modules:
+        if (
+            flattened
+            or "_flat_param" in module._parameters
+            or "_fsdp_wrapped_module" in module._modules
+        ):
             raise ValueError(
                 "The model is in FullyShardedDataParallel (FSDP1, Lightning's FSDPStrategy), whose "
                 "flat shards autograd cannot reach. Shard it with torch.distributed.fsdp."
@@ -222,9 +233,8 @@ def isolate(
     own = set(map(id, modules))
     holders = {id(x): x for x in (*modules, *others)}
     claim(holders.values())
-    fsdp = sys.modules.get("torch.distributed.fsdp")
     # FSDP exchanges the parameters itself, and its backward pass counts on finding them so.
-    sharded = fsdp is not None and any(isinstance(m, fsdp.FSDPModule) for m in holders.values())
+    sharded = bool(fully_sharded(holders.values()))
     copies = dict(stand_ins)
     for key, holder in holders.items():
         _isolate_attributes(holder)

@@ -47,7 +47,9 @@ def _one_direction(
     biases = weights[2:4] if len(weights) > 3 else (None, None)
     projected = F.linear(x, weights[0], biases[0])
     steps = projected.unbind() if sizes is None else projected.split(sizes)
-    state = start if len(steps[-1]) == len(steps[0]) or not reverse else _rows(start, len(steps[-1]))
+    state = (
+        start if len(steps[-1]) == len(steps[0]) or not reverse else _rows(start, len(steps[-1]))
+    )
     outputs, finished = [], []
     for step in reversed(steps) if reverse else steps:
         rows, before = len(step), len(state[0])

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import sys
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from torch_randnla.autograd.model_state import without_hooks
+from torch_randnla.autograd.model_state import fully_sharded, without_hooks
 from torch_randnla.core import counter
 from torch_randnla.core.group import Group
 from torch_randnla.core.random import Stream
@@ -18,10 +17,9 @@ from torch_randnla.core.random import Stream
 
 def reshard(model: nn.Module) -> bool:
     """Put the sharded parameters in place of any gathered ones; return whether there are some."""
-    fsdp = sys.modules.get("torch.distributed.fsdp")
-    modules = [m for m in model.modules() if fsdp and isinstance(m, fsdp.FSDPModule)]
+    modules = fully_sharded(model.modules())
     for module in modules:
-        module.reshard()  # type: ignore[operator]
+        module.reshard()
     return bool(modules)
 
 
