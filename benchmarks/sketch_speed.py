@@ -1,6 +1,6 @@
 """The sketch kernels against their peers, and against one read of the input.
 
-    python -m benchmarks.sketch_speed [--device cuda] [--shrink N] [section ...]
+    python -m benchmarks.sketch_speed [--device cuda] [--shrink N | --tiny] [section ...]
 
 SciPy and fht_cpu run on the CPU only. With `--device cuda` the peers are torch's sparse product and
 a plain-torch butterfly.
@@ -92,7 +92,12 @@ def sparse_sign(device, shrink):
             f"`S(x)`, {describe(x)}, to {rows}", x, lambda: S(x), lambda: peer @ for_peer(x).T, 1
         )
 
-    problems = [(10**6, 200, 400, F32), (10**6, 200, 400, F64), (10**5, 512, 2048, F32)]
+    problems = [
+        (10**6, 200, 400, F32),
+        (10**6, 200, 400, F64),
+        (10**5, 512, 2048, F32),
+        (120_000, 600, 2400, F32),
+    ]
     table = [row for n, *rest in problems for row in both_layouts(n // shrink, *rest)]
     print_table(header("peer, already built"), table)
 
@@ -226,6 +231,7 @@ def main():
     parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--shrink", type=int, default=1, help="divide the sizes by this")
+    parser.add_argument("--tiny", dest="shrink", action="store_const", const=512)
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(unknown)}")

@@ -38,7 +38,7 @@ def windows(transposed, dtype):
 @pytest.mark.parametrize("transposed", [False, True])
 def test_sparse_sign(threads, transposed, dtype):
     for x, window, rng in windows(transposed, dtype):
-        nnz = min(window.rows, rng.choice([1, 2, 3, 8, 8, 13]))
+        nnz = min(window.rows, rng.choice([1, 2, 3, 8, 8, 13, 16]))
         expected = reference_sparse_sign.product(x.double(), window, nnz)
         assert_matches(sparse_sign.product(x, window, nnz), expected, dtype)
 
@@ -53,7 +53,9 @@ def test_srht(threads, transposed, dtype):
 
 
 @pytest.mark.parametrize("transposed", [False, True])
-@pytest.mark.parametrize(("inner", "width", "rows"), [(1, 150_001, 3000), (40, 9000, 2500)])
+@pytest.mark.parametrize(
+    ("inner", "width", "rows"), [(1, 150_001, 3000), (2, 400_000, 40_000), (40, 9000, 2500)]
+)
 def test_srht_with_blocks_of_many_leaves(transposed, inner, width, rows):
     window = Window(SEED, transposed, rows, 777, 777 + width)
     x = torch.randn(1, rows if transposed else width, inner)

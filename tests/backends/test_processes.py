@@ -41,6 +41,15 @@ def test_kernels_run_on_the_threads_of_torch(two_threads):
     assert machine.threads_for(100) == 1
 
 
+def test_kernels_find_the_threads_of_an_older_torch(two_threads, monkeypatch):
+    if machine.openmp_parallel() is None:
+        pytest.skip("This build of torch has no OpenMP.")
+    monkeypatch.setattr(machine, "parallel_for", lambda: None)
+    assert machine.threads_for(10**7) == 2
+    S, A = SparseSign(30_000, 40), torch.randn(30_000, 20, dtype=torch.float64)
+    assert_close(S @ A, S.to_dense(torch.float64) @ A)
+
+
 def test_python_threads_share_sketches(two_threads):
     sketches = [make(6000, 40) for make in FAMILIES.values()]
     inputs = torch.randn(4, 6000, 20, dtype=torch.float64)
@@ -132,9 +141,10 @@ def test_a_processor_with_narrow_vectors():
         """
         import torch
         from torch_randnla.backends.cpu import simd
-        from torch_randnla.sketch import SparseSign, hadamard_transform
-        S, x = SparseSign(256, 10), torch.randn(7, 256)
-        torch.testing.assert_close(S(x), x @ S.to_dense().T)
+        from torch_randnla.sketch import SRHT, SparseSign, hadamard_transform
+        x = torch.randn(7, 256)
+        for S in (SparseSign(256, 10), SRHT(256, 10)):
+            torch.testing.assert_close(S(x), x @ S.to_dense().T)
         H = torch.ones(1, 1)
         for _ in range(8):
             H = torch.kron(torch.tensor([[1.0, 1], [1, -1]]), H)

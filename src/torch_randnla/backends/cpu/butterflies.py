@@ -18,6 +18,7 @@ from torch_randnla.backends.cpu.simd import (
     emit_load,
     emit_multiply_add,
     emit_shuffle,
+    emit_signed,
     emit_splat,
     emit_store,
     itemsize,
@@ -61,10 +62,8 @@ def transform_group(
     n, factor = kind.count, emit_splat(builder, kind, scale)
     vectors = []
     for i in range(0, GROUP, n):
-        bits = builder.trunc(builder.lshr(signs, _I64(i)), ir.IntType(n))
-        negative = builder.bitcast(bits, ir.VectorType(ir.IntType(1), n))
-        factors = builder.select(negative, builder.fneg(factor), factor)
-        vectors.append(builder.fmul(emit_load(builder, source, _I64(i)), factors))
+        vector = builder.fmul(emit_load(builder, source, _I64(i)), factor)
+        vectors.append(emit_signed(builder, vector, signs, i))
     for distance in (1 << level for level in range(GROUP.bit_length() - 1)):
         if distance < n:
             after = [_emit_level_in_lanes(builder, vector, distance) for vector in vectors]

@@ -12,6 +12,7 @@ from typing import Annotated, Any, TypeAlias
 
 import numba
 import torch
+from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, register_jitable
 
@@ -71,6 +72,36 @@ def _entry(thread: int, end: int, context: Pointer) -> None:
     while first < tasks:
         _body(first, min(first + turn, tasks), at(scratch, thread * scratch_size), *arguments)
         first = _claim(context, turn)
+
+
+@intrinsic
+def _call_entry(typing_context: Any, address: Any, thread: Any, context_address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address, thread, context_address = values
+        arguments = thread, thread, builder.inttoptr(context_address, address.type.as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+        builder.call(builder.inttoptr(address, kind.as_pointer()), arguments)
+        return context.get_dummy_value()
+
+    return types.none(address, thread, context_address), generate
+
+
+@functools.cache
+def _team_member() -> Any:
+    """What each of OpenMP's threads runs: it takes a number, and calls an `_entry` with it."""
+
+    def member(team: Pointer) -> None:
+        _call_entry(team[1], _claim(team, 1), team[2])
+
+    return numba.cfunc(types.void(types.CPointer(types.int64)), **_OPTIONS)(member)
+
+
+def _run_on_threads(threads: int, entry: int, context: int) -> None:
+    if (parallel_for := machine.parallel_for()) is not None:
+        parallel_for(0, threads, 1, entry, context)
+    else:
+        team = array.array("q", (0, entry, context))
+        machine.openmp_parallel()(_team_member().address, team.buffer_info()[0], threads, 0)
 
 
 def _numba_type(annotation: Any, element: Any) -> Any:
@@ -143,6 +174,6 @@ class Kernel:
             if threads == 1 or machine.forked:
                 function(0, 1, context.buffer_info()[0])
             else:
-                machine.parallel_for()(0, threads, 1, address, context.buffer_info()[0])
+                _run_on_threads(threads, address, context.buffer_info()[0])
 
         return run

@@ -22,9 +22,8 @@ from torch_randnla.compat import l2_cache_bytes
 # Fewer additions than this do not pay for waking a thread.
 _WORK_PER_THREAD = 1 << 16
 HUGE_PAGE = 1 << 21  # Linux's size on x86-64, and on Arm with 4 KiB pages.
-_KEPT_SCRATCH = 1 << 22  # Holds a tile for the largest cache; larger needs are freed.
+_KEPT_SCRATCH = 1 << 24  # Holds two threads' largest tiles and sums; larger needs are freed.
 CPU = torch.device("cpu")
-_PARALLEL_FOR = "torch_parallel_for"
 
 # OpenMP's workers do not survive a fork, and waiting for them would hang.
 forked = False
@@ -40,20 +39,31 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)
 
 
-@functools.cache
-def parallel_for() -> Any:
-    """``torch_parallel_for(begin, end, grain, function, context)``, of torch's stable C API."""
+def _torch_function(symbol: str, *argtypes: Any) -> Any:
+    """A C function of torch's library or of one that it links, or None."""
     for name in ("libtorch_cpu.so", "libtorch_cpu.dylib", "torch_cpu.dll"):
         with contextlib.suppress(OSError, AttributeError):
-            function = ctypes.CDLL(str(Path(torch.__file__).parent / "lib" / name))[_PARALLEL_FOR]
-            function.argtypes = [ctypes.c_int64] * 3 + [ctypes.c_void_p] * 2
+            function = ctypes.CDLL(str(Path(torch.__file__).parent / "lib" / name))[symbol]
+            function.argtypes = argtypes
             return function
     return None
 
 
+@functools.cache
+def parallel_for() -> Any:
+    """``torch_parallel_for(begin, end, grain, function, context)``, of torch's stable C API."""
+    return _torch_function("torch_parallel_for", *[ctypes.c_int64] * 3, *[ctypes.c_void_p] * 2)
+
+
+@functools.cache
+def openmp_parallel() -> Any:
+    """``GOMP_parallel(function, context, threads, flags)``: the same pool, for an older torch."""
+    return _torch_function("GOMP_parallel", *[ctypes.c_void_p] * 2, *[ctypes.c_uint] * 2)
+
+
 def threads_for(work: int) -> int:
     """How many threads to use for about ``work`` additions."""
-    if work < 2 * _WORK_PER_THREAD or forked or parallel_for() is None:
+    if work < 2 * _WORK_PER_THREAD or forked or not (parallel_for() or openmp_parallel()):
         return 1
     return min(torch.get_num_threads(), work // _WORK_PER_THREAD)
 

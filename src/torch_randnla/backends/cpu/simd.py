@@ -128,6 +128,29 @@ def emit_multiply_add(builder: Any, a: Value, b: Value, c: Value) -> Value:
     return builder.fadd(builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
 
 
+def emit_flip_signs(builder: Any, vector: Value, words: Value, bits: list[int]) -> Value:
+    """Negate lane i where bit ``bits[i]`` of lane i of the integer vector ``words`` is set."""
+    width = 8 * _size_of(vector.type.element)
+    kind = ir.VectorType(ir.IntType(width), vector.type.count)
+    words = words if words.type == kind else builder.zext(words, kind)
+    flips = builder.shl(words, kind([width - 1 - bit for bit in bits]))
+    flips = builder.and_(flips, kind([-(1 << width - 1)] * kind.count))
+    return builder.bitcast(builder.xor(builder.bitcast(vector, kind), flips), vector.type)
+
+
+def emit_signed(builder: Any, vector: Value, signs: Value, first: int) -> Value:
+    """Negate lane i where bit ``first + i`` of the 64-bit ``signs`` is set."""
+    count, width = vector.type.count, 8 * _size_of(vector.type.element)
+    if VECTOR_BYTES == 64:
+        # AVX-512 takes the bits as they are, for a mask.
+        bits = builder.trunc(builder.lshr(signs, _I64(first)), ir.IntType(count))
+        negative = builder.bitcast(bits, ir.VectorType(_I1, count))
+        return builder.select(negative, builder.fneg(vector), vector)
+    part = builder.trunc(builder.lshr(signs, _I64(first - first % width)), ir.IntType(width))
+    words = emit_splat(builder, ir.VectorType(part.type, count), part)
+    return emit_flip_signs(builder, vector, words, [first % width + i for i in range(count)])
+
+
 @_gives_integer
 def lanes(builder: Any, pointer: Value) -> Value:
     """How many of the pointer's elements a vector holds."""

@@ -1,19 +1,20 @@
 """The sparse sign product. The matrix is never stored: each task makes it a chunk at a time.
 
-The input is read once, and added into a panel of the output that is narrow enough to stay in the
-second-level cache.
+The input is read once, and added into a panel of the output that is narrow enough to stay in cache.
+Sorting the nonzeros by row, to sum each row in registers, is no faster: the sort and the packing of
+the input cost what the saved writes gain.
 """
 
 import numpy as np
 from torch import Tensor
 
 from torch_randnla.backends.cpu import machine
-from torch_randnla.backends.cpu.counter import derive_key, mix, state
-from torch_randnla.backends.cpu.launch import Kernel, device_function, inlined
+from torch_randnla.backends.cpu.counter import derive_key, state
+from torch_randnla.backends.cpu.launch import Kernel, inlined
 from torch_randnla.backends.cpu.simd import (
+    VECTOR_BYTES,
     Pointer,
     accumulate,
-    as_int32s,
     at,
     lanes,
     load,
@@ -23,6 +24,14 @@ from torch_randnla.backends.cpu.simd import (
     store,
     store_first,
     zeros,
+)
+from torch_randnla.backends.cpu.sparse_entries import (
+    OCTET,
+    add_octet,
+    carve,
+    carved_size,
+    draw,
+    draw_octet,
 )
 from torch_randnla.backends.cpu.tiles import (
     Call,
@@ -47,52 +56,39 @@ _FEW_VECTORS = 2
 # Memory is slow to read in shorter pieces than this.
 _NARROWEST_BYTES = 256
 _WIDEST_BYTES = 4096  # A page. Wider panels read no faster.
+# A second-level cache this small holds only panels so narrow that reading the input in such pieces
+# costs more than keeping the sums of whole rows in the shared cache.
+_SMALL_CACHE = 1 << 19
+_SHARED_SUMS_BYTES = 24 << 20  # Three quarters of the cache that up to eight cores of a Zen share.
+_WIDEST_TRANSPOSED_BYTES = 640  # A wider chunk leaves the first-level cache as it is transposed.
+_LAG = 4  # Columns between drawing a nonzero and adding it, which hide the generator's latency.
 _PREFETCH_ROWS = 8  # Enough work to hide one read from memory.
 
 
 @inlined
-def row_in_block(half: int, size: int) -> np.int64:
-    """Where 32 random bits put a nonzero, in a block of ``size`` rows."""
-    return ((half >> 1) & 0x7FFFFFFF) * np.int64(np.uint32(size)) >> 31
-
-
-@device_function
-def _draw(
+def _scatter_octets(
+    sums: Pointer,
+    values: Pointer,
+    step: int,
     targets: Pointer,
     signed: Pointer,
-    values: Pointer,
     edges: Pointer,
     key: int,
     nnz: int,
     begin: int,
     count: int,
 ) -> None:
-    """Nonzero b of column ``begin + j``: its row and ``±values[j]``, at ``b * count + j``."""
-    pairs = (nnz + 1) >> 1
+    """One loop draws on the vector units, and adds what it drew earlier on the scalar ones."""
+    pairs = nnz >> 1
     stride = state(0, pairs - 1)
-    for pair in range(pairs):
-        low, middle, high = edges[2 * pair], edges[2 * pair + 1], edges[2 * pair + 2]
-        even, odd, z = 2 * pair * count, (2 * pair + 1) * count, state(key, begin * pairs + pair)
-        for j in range(count):
-            bits, value = mix(z), values[j]
-            targets[even + j] = low + row_in_block(bits, middle - low)
-            targets[odd + j] = middle + row_in_block(bits >> 32, high - middle)
-            signed[even + j] = -value if bits & 1 else value
-            signed[odd + j] = -value if bits & (1 << 32) else value
-            z += stride
-
-
-@inlined
-def _carve(scratch: Pointer, chunk: int, rows: int, nnz: int) -> tuple[Pointer, ...]:
-    """`_draw`'s four arrays, with ones as the values, and the rest of the scratch."""
-    table = chunk * (nnz + 1)
-    values, edges = at(scratch, 2 * table), as_int32s(at(scratch, 2 * table + chunk))
-    for j in range(chunk):
-        values[j] = 1
-    for b in range(nnz + 2):
-        edges[b] = min(b, nnz) * rows // nnz
-    rest = at(values, chunk + whole_vectors(values, nnz + 2))
-    return as_int32s(scratch), at(scratch, table), values, edges, rest
+    for block in range(0, nnz, OCTET):
+        z, own = state(key, begin * pairs + (block >> 1)), at(edges, block)
+        for j in range(count + _LAG):
+            if j < count:
+                draw_octet(at(targets, j * OCTET), at(signed, j * OCTET), values[j * step], own, z)
+                z += stride
+            if j >= _LAG:
+                add_octet(sums, at(targets, (j - _LAG) * OCTET), at(signed, (j - _LAG) * OCTET))
 
 
 @Kernel
@@ -106,24 +102,23 @@ def _scatter_vectors(
     plan: Plan,
     nnz: int,
 ) -> None:
-    targets, signed, values, edges, sums = _carve(scratch, _VECTOR_CHUNK, plan.rows, nnz)
+    targets, signed, values, edges, sums = carve(scratch, _VECTOR_CHUNK, plan.rows, nnz)
     key = derive_key(call.seed, 0)
     for task in range(first, last):
         source, target, _, begin, end = locate(task, call, x, out, plan)
         clear(sums, plan.rows)
         for column in range(begin, end, _VECTOR_CHUNK):
             count = min(_VECTOR_CHUNK, end - column)
+            chunk = at(source, (column - plan.start) * x.step)
+            if nnz % OCTET == 0:
+                _scatter_octets(
+                    sums, chunk, x.step, targets, signed, edges, key, nnz, column, count
+                )
+                continue
             for j in range(count):
-                values[j] = source[(column - plan.start + j) * x.step]
-            _draw(targets, signed, values, edges, key, nnz, column, count)
-            # Four blocks at a time: updates that meet at one address stall the processor.
-            for quad in range(0, (nnz & -4) * count, 4 * count):
-                for j in range(quad, quad + count):
-                    sums[targets[j]] += signed[j]
-                    sums[targets[j + count]] += signed[j + count]
-                    sums[targets[j + 2 * count]] += signed[j + 2 * count]
-                    sums[targets[j + 3 * count]] += signed[j + 3 * count]
-            for entry in range((nnz & -4) * count, nnz * count):
+                values[j] = chunk[j * x.step]
+            draw(targets, signed, values, edges, key, nnz, column, count)
+            for entry in range(nnz * count):
                 sums[targets[entry]] += signed[entry]
         scale = 1 / np.sqrt(nnz)
         for row in range(plan.rows):
@@ -141,14 +136,14 @@ def _gather_vectors(
     plan: Plan,
     nnz: int,
 ) -> None:
-    targets, signs, ones, edges, sums = _carve(scratch, _VECTOR_CHUNK, plan.rows, nnz)
+    targets, signs, ones, edges, sums = carve(scratch, _VECTOR_CHUNK, plan.rows, nnz)
     key = derive_key(call.seed, 0)
     scale = 1 / np.sqrt(nnz)
     for task in range(first, last):
         source, target, _, begin, end = locate(task, call, x, out, plan)
         for column in range(begin, end, _VECTOR_CHUNK):
             count = min(_VECTOR_CHUNK, end - column)
-            _draw(targets, signs, ones, edges, key, nnz, column, count)
+            draw(targets, signs, ones, edges, key, nnz, column, count)
             clear(sums, count)
             for entry in range(0, nnz * count, count):
                 for j in range(count):
@@ -208,7 +203,7 @@ def _scatter_panels(
     plan: Plan,
     nnz: int,
 ) -> None:
-    targets, signs, ones, edges, tile = _carve(scratch, _PANEL_CHUNK, plan.rows, nnz)
+    targets, signs, ones, edges, tile = carve(scratch, _PANEL_CHUNK, plan.rows, nnz)
     key = derive_key(call.seed, 0)
     sums = at(tile, _PANEL_CHUNK * plan.panel)
     for task in range(first, last):
@@ -217,7 +212,7 @@ def _scatter_panels(
         clear(sums, plan.rows * pitch)
         for column in range(begin, end, _PANEL_CHUNK):
             count = min(_PANEL_CHUNK, end - column)
-            _draw(targets, signs, ones, edges, key, nnz, column, count)
+            draw(targets, signs, ones, edges, key, nnz, column, count)
             chunk, step = at(source, (column - plan.start) * x.step), x.step
             if x.inner_step != 1:
                 copy_tile(tile, pitch, 1, chunk, step, x.inner_step, count, width, 1.0)
@@ -280,7 +275,7 @@ def _gather_panels(
     plan: Plan,
     nnz: int,
 ) -> None:
-    targets, signs, ones, edges, tile = _carve(scratch, _PANEL_CHUNK, plan.rows, nnz)
+    targets, signs, ones, edges, tile = carve(scratch, _PANEL_CHUNK, plan.rows, nnz)
     key = derive_key(call.seed, 0)
     packed = at(tile, _PANEL_CHUNK * plan.panel)
     for task in range(first, last):
@@ -292,13 +287,26 @@ def _gather_panels(
         copy_tile(packed, pitch, 1, source, x.step, x.inner_step, plan.rows, width, scale)
         for column in range(begin, end, _PANEL_CHUNK):
             count = min(_PANEL_CHUNK, end - column)
-            _draw(targets, signs, ones, edges, key, nnz, column, count)
+            draw(targets, signs, ones, edges, key, nnz, column, count)
             chunk = at(target, (column - plan.start) * out.step)
             for j in range(count):
                 row = at(chunk, j * out.step) if out.inner_step == 1 else at(tile, j * pitch)
                 _sum_rows(row, packed, width, at(targets, j), at(signs, j), count, nnz)
             if out.inner_step != 1:
                 copy_tile(chunk, out.step, out.inner_step, tile, pitch, 1, count, width, 1.0)
+
+
+def _panel_bytes(x: Tensor, window: Window, vectors: int) -> int:
+    """The widest panel whose sums fit the second-level cache, or else the shared one."""
+    fitting = machine.cache_bytes() * 5 // 8 // window.rows
+    if machine.cache_bytes() <= _SMALL_CACHE and not window.transposed:
+        threads = machine.threads_for(x.numel())
+        shared = max(_SHARED_SUMS_BYTES // max(threads, 4), _SHARED_SUMS_BYTES // 8) // window.rows
+        if x.stride(0 if lanes_are_outer(x) else 2) != 1:
+            shared = min(shared, _WIDEST_TRANSPOSED_BYTES)
+        # Threads that share a panel each need a copy of its sums, so at most two share one.
+        fitting = max(fitting, min(shared, -(-2 * vectors // threads) * x.itemsize + VECTOR_BYTES))
+    return min(max(fitting, _NARROWEST_BYTES), _WIDEST_BYTES)
 
 
 def _plan(x: Tensor, window: Window, shape: tuple[int, ...], nnz: int) -> Product:
@@ -308,10 +316,9 @@ def _plan(x: Tensor, window: Window, shape: tuple[int, ...], nnz: int) -> Produc
         panel, chunk = 1, _VECTOR_CHUNK
     else:
         kernel = _gather_panels if window.transposed else _scatter_panels
-        fitting = machine.cache_bytes() * 5 // 8 // window.rows
-        widest = min(max(fitting, _NARROWEST_BYTES), _WIDEST_BYTES) // x.itemsize
+        widest = _panel_bytes(x, window, vectors) // x.itemsize
         panel, chunk = even_panel(vectors, widest, x), _PANEL_CHUNK
-    scratch_size = chunk * (2 * nnz + 5) + nnz + (chunk + window.rows) * panel
+    scratch_size = carved_size(chunk, nnz) + chunk + (chunk + window.rows) * panel
     return plan_tasks(kernel, x, window, shape, panel, 16, nnz, scratch_size, nnz)
 
 

@@ -3,23 +3,22 @@
 Write row r and column j as (high, low), split at a block length B. Then H[r, j] is
 ``(-1)**popcount(r_high & j_high) * H_B[r_low, j_low]``. So each block of the input is signed and
 transformed in cache, and its sampled rows are added to the result, each with a sign. That costs
-``log2(B) + rows / B`` additions for each entry, and nothing for the padding.
+``log2(B) + rows / B`` additions for each entry, and nothing for the padding. These kernels take a
+panel of vectors at a time, and those of `srht_vector` a single one.
 """
 
 import numpy as np
 from torch import Tensor
 
-from torch_randnla.backends.cpu import machine
+from torch_randnla.backends.cpu import machine, srht_vector
 from torch_randnla.backends.cpu.butterflies import (
     GROUP,
     do_levels,
     join_finished,
     leaf_length,
-    prefetch_group,
     transform_block,
-    transform_group,
 )
-from torch_randnla.backends.cpu.counter import derive_key, sign, word
+from torch_randnla.backends.cpu.counter import derive_key, sign
 from torch_randnla.backends.cpu.launch import Kernel, device_function, inlined
 from torch_randnla.backends.cpu.simd import (
     Pointer,
@@ -32,6 +31,7 @@ from torch_randnla.backends.cpu.simd import (
     parity,
     prefetch,
 )
+from torch_randnla.backends.cpu.srht_vector import draw_sample
 from torch_randnla.backends.cpu.tiles import (
     Call,
     Plan,
@@ -45,6 +45,7 @@ from torch_randnla.backends.cpu.tiles import (
     lanes_are_outer,
     locate,
     plan_tasks,
+    power_of_two_from,
     whole_vectors,
 )
 from torch_randnla.backends.window import Window
@@ -62,11 +63,7 @@ def _carve(
     """Room for a block and for a panel of the short side, and the reference's `sampled_rows`."""
     short = at(scratch, block * plan.panel)
     sample = as_int64s(at(short, whole_vectors(short, plan.rows * plan.panel)))
-    sample[0], half = word(key, 0) & (padded - 1), 1
-    for t in range(1, plan.rows):
-        half = t if t == 2 * half else half
-        shared = (sample[t - half] ^ half) & (2 * half - 1)
-        sample[t] = (word(key, t) & -2 * half | shared) & (padded - 1)
+    draw_sample(sample, key, plan.rows, padded)
     return scratch, short, sample
 
 
@@ -99,9 +96,9 @@ def _forward(
     scale = 1 / np.sqrt(plan.rows)
     for task in range(first, last):
         source, target, width, begin, end = locate(task, call, x, out, plan)
-        pitch = 1 if plan.panel == 1 else whole_vectors(tile, width)
+        pitch = whole_vectors(tile, width)
         leaf = leaf_length(tile, block, pitch)
-        size, direct = leaf * pitch, (x.step if pitch == 1 else x.inner_step) == 1
+        size, direct = leaf * pitch, x.inner_step == 1
         clear(sums, plan.rows * pitch)
         if pitch != width:
             clear(tile, block * pitch)
@@ -119,31 +116,13 @@ def _forward(
                             inside, pitch, 1, data, step, x.inner_step, high - low, width, 1.0
                         )
                         data, step = work, pitch
-                    if pitch == 1:
-                        _sign_and_transform_vector(work, data, leaf, sign_key, column)
-                    else:
-                        _sign_rows(work, pitch, data, step, leaf, width, sign_key, column)
-                        do_levels(work, size, pitch, size)
+                    _sign_rows(work, pitch, data, step, leaf, width, sign_key, column)
+                    do_levels(work, size, pitch, size)
                 join_finished(tile, index + 1, size)
-            if pitch == 1:
-                for t in range(plan.rows):
-                    value = tile[sample[t] & (block - 1)]
-                    sums[t] += -value if parity(sample[t] & corner) else value
-            else:
-                for t in range(plan.rows):
-                    row = at(tile, (sample[t] & (block - 1)) * pitch)
-                    _add_vectors(at(sums, t * pitch), row, pitch, _outer_sign(sample[t], corner))
+            for t in range(plan.rows):
+                row = at(tile, (sample[t] & (block - 1)) * pitch)
+                _add_vectors(at(sums, t * pitch), row, pitch, _outer_sign(sample[t], corner))
         copy_tile(target, out.step, out.inner_step, sums, pitch, 1, plan.rows, width, scale)
-
-
-@device_function
-def _sign_and_transform_vector(
-    target: Pointer, source: Pointer, length: int, key: int, column: int
-) -> None:
-    for i in range(0, length, GROUP):
-        prefetch_group(at(source, i))
-        transform_group(at(target, i), at(source, i), 1.0, word(key, (column + i) >> 6), 1, GROUP)
-    do_levels(target, length, GROUP, length)
 
 
 @device_function
@@ -181,32 +160,20 @@ def _adjoint(
     scale = 1 / np.sqrt(plan.rows)
     for task in range(first, last):
         source, target, width, begin, end = locate(task, call, x, out, plan)
-        pitch = 1 if plan.panel == 1 else whole_vectors(tile, width)
+        pitch = whole_vectors(tile, width)
         clear(packed, plan.rows * pitch)
         copy_tile(packed, pitch, 1, source, x.step, x.inner_step, plan.rows, width, scale)
         for corner in range(begin & -block, end, block):
             clear(tile, block * pitch)
             for t in range(plan.rows):
                 row = at(tile, (sample[t] & (block - 1)) * pitch)
-                if pitch == 1:
-                    row[0] += _outer_sign(sample[t], corner) * packed[t]
-                else:
-                    _add_vectors(row, at(packed, t * pitch), pitch, _outer_sign(sample[t], corner))
+                _add_vectors(row, at(packed, t * pitch), pitch, _outer_sign(sample[t], corner))
             transform_block(tile, tile, block, pitch, 1.0)
             low, high = max(corner, begin), min(corner + block, end)
             inside = at(tile, (low - corner) * pitch)
-            if pitch == 1:
-                for i in range(0, high - corner, GROUP):
-                    signs = word(sign_key, (corner + i) >> 6)
-                    transform_group(at(tile, i), at(tile, i), 1.0, signs, 0, 0)
-            else:
-                _sign_rows(inside, pitch, inside, pitch, high - low, width, sign_key, low)
+            _sign_rows(inside, pitch, inside, pitch, high - low, width, sign_key, low)
             to = at(target, (low - plan.start) * out.step)
             copy_tile(to, out.step, out.inner_step, inside, pitch, 1, high - low, width, 1.0)
-
-
-def _power_of_two_from(n: int) -> int:
-    return 1 << (n - 1).bit_length()
 
 
 def _plan(x: Tensor, window: Window, shape: tuple[int, ...], padded: int) -> Product:
@@ -214,14 +181,11 @@ def _plan(x: Tensor, window: Window, shape: tuple[int, ...], padded: int) -> Pro
     vectors, fitting = x.shape[axis], machine.cache_bytes() // 2 // x.itemsize
     long_side_is_contiguous = x.shape[2] == 1 if window.transposed else x.stride(1) == 1
     if vectors <= _FEW_VECTORS or (long_side_is_contiguous and window.width >= GROUP):
-        # Picking a sampled entry costs as much as a level of butterflies on a few dozen.
-        panel, block = 1, max(min(16 * rows, fitting // 2), rows, 1024)
-    else:
-        narrowest, widest = _NARROWEST_BYTES // x.itemsize, _WIDEST_BYTES // x.itemsize
-        panel = even_panel(vectors, min(max(fitting // (2 * rows), narrowest), widest), x)
-        block = max(min(4 * rows, fitting // (2 * panel)), rows // 2, 1)
-    block = min(_power_of_two_from(block), _power_of_two_from(window.width))
-    block = max(block, GROUP) if panel == 1 else block
+        return srht_vector.plan(x, window, shape, padded)
+    narrowest, widest = _NARROWEST_BYTES // x.itemsize, _WIDEST_BYTES // x.itemsize
+    panel = even_panel(vectors, min(max(fitting // (2 * rows), narrowest), widest), x)
+    block = max(min(4 * rows, fitting // (2 * panel)), rows // 2, 1)
+    block = min(power_of_two_from(block), power_of_two_from(window.width))
     scratch_size = (block + rows) * panel + 2 * rows + GROUP
     kernel = _adjoint if window.transposed else _forward
     return plan_tasks(kernel, x, window, shape, panel, block, 4, scratch_size, padded, block)

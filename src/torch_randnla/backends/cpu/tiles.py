@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
+import torch
 from torch import Tensor
 
 from torch_randnla.backends.cpu import machine
@@ -30,6 +31,10 @@ from torch_randnla.backends.shortcut import three_axes
 from torch_randnla.backends.window import Window, widened_in_parts
 
 Product: TypeAlias = Callable[[Tensor, Tensor], Tensor]
+
+# With several tasks each, threads that are slowed by other work delay the product less.
+_TASKS_PER_THREAD = 8
+_CHEAP_SPAN = 128  # A span with this many columns for each row hardly notices its own sums.
 
 
 class Call(NamedTuple):
@@ -68,6 +73,10 @@ def lanes_are_outer(x: Tensor) -> bool:
     return inner < outer and inner * x.itemsize < VECTOR_BYTES
 
 
+def power_of_two_from(n: int) -> int:
+    return 1 << (n - 1).bit_length()
+
+
 def even_panel(count: int, widest: int, x: Tensor) -> int:
     """The width, in whole vectors, that cuts ``count`` into equal panels of about ``widest``."""
     step = VECTOR_BYTES // x.itemsize
@@ -103,6 +112,9 @@ def plan_tasks(
     spans = 1 if panels >= 8 * threads else threads // math.gcd(panels, threads)
     # Every span pays for a pass over all rows, which must not cost more than its own columns do.
     spans = max(1, min(spans, (stop - start) * work // (4 * rows)))
+    if threads > 1 and panels < threads * _TASKS_PER_THREAD:
+        cheap = (stop - start) // (spans * _CHEAP_SPAN * max(rows, grain))
+        spans *= max(1, min(cheap, threads * _TASKS_PER_THREAD // (panels * spans)))
     span = -(-(stop - origin) // (spans * grain)) * grain
     spans = -(-(stop - origin) // span)
     partial = spans > 1 and not transposed
@@ -116,7 +128,9 @@ def plan_tasks(
     def product(x: Tensor, seed: Tensor) -> Tensor:
         out = x.new_empty(shape) if small else machine.allocate(shape, dtype)
         run(x.data_ptr(), out.data_ptr(), seed.item())
-        return out.sum(0) if partial else out
+        if not partial:
+            return out
+        return out.sum(0) if small else torch.sum(out, 0, out=machine.allocate(shape[1:], dtype))
 
     return product
 
