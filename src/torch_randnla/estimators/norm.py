@@ -22,7 +22,7 @@ from torch_randnla.estimators.trace.hutchinson import Hutchinson
 from torch_randnla.estimators.trace.nystrom_trace import XNysTrace
 from torch_randnla.estimators.trace.xtrace import append
 from torch_randnla.krylov.functions import relative_tolerance
-from torch_randnla.krylov.products import CountedOperator
+from torch_randnla.krylov.products import CountedOperator, unchecked
 from torch_randnla.linalg.gram import gram
 from torch_randnla.linalg.norms import column_norms, nonzero_or_one
 from torch_randnla.operators.base import LinearOperator
@@ -100,7 +100,9 @@ def _exact(A: CountedOperator, power: int) -> Tensor:
         return column_norms(in_double(lengths)[:, None])[0]
     M = A.to_dense()
     scale = nonzero_or_one(M.abs().max())
-    return scale * torch.linalg.matrix_norm(gram(M / scale, M / scale, exact=True)).sqrt()
+    return (
+        in_double(scale) * torch.linalg.matrix_norm(gram(M / scale, M / scale, exact=True)).sqrt()
+    )
 
 
 def _spectral(
@@ -110,16 +112,17 @@ def _spectral(
     power = 1 if A.hermitian else 2
     # Either way each iteration multiplies by A at most three or four times.
     iterations = 1000 if matvecs is None else check_int("matvecs", matvecs, 4) // (2 + power)
-    found = find_eigenpairs(
-        CountedOperator(A if A.hermitian else B.H @ B, A.caller),
-        1,
-        "magnitude" if A.hermitian else "largest",
-        rng,
-        # An absolute tolerance has no equivalent for A*A, so it gets the default relative one.
-        rtol=tolerance.rtol / 3 if tolerance and tolerance.rtol else None,
-        max_iterations=iterations,
-        progress=False,
-    )
+    with unchecked(A):
+        found = find_eigenpairs(
+            CountedOperator(A if A.hermitian else B.H @ B, A.caller),
+            1,
+            "magnitude" if A.hermitian else "largest",
+            rng,
+            # An absolute tolerance has no equivalent for A*A, so it gets the default relative one.
+            rtol=tolerance.rtol / 3 if tolerance and tolerance.rtol else None,
+            max_iterations=iterations,
+            progress=False,
+        )
     top, residual = in_double(found.eigenvalues[0].abs()), in_double(found.residuals[0])
     scale = 1.0 if power == 1 else B.scale
     value = scale * top ** (1 / power)

@@ -13,12 +13,13 @@ from torch_randnla.core.checks import check_int, check_real
 from torch_randnla.core.convergence import warn_unconverged
 from torch_randnla.core.estimate import Estimate
 from torch_randnla.core.memory import check_fits
-from torch_randnla.core.precision import eps
+from torch_randnla.core.precision import eps, to_device
 from torch_randnla.core.random import Stream
 from torch_randnla.krylov.products import CountedOperator
 from torch_randnla.linalg.norms import column_norms
 
 DEFAULT_MATVECS = 100  # A tenth of one probe's error, or less with deflation.
+FEW_SIGNS = 30  # So many sign probes agree by chance less than once in 10⁸ times.
 _DEFAULT_CAP = 4096  # Ends the work on an answer near zero.
 
 
@@ -39,7 +40,8 @@ class RunningEstimate(NamedTuple):
         """The `Estimate`, in the precision of A."""
 
         def narrow(x: Tensor) -> Tensor:
-            return x.to(A.device, A.dtype.to_complex() if x.is_complex() else A.dtype.to_real())
+            dtype = A.dtype.to_complex() if x.is_complex() else A.dtype.to_real()
+            return to_device(x.to(dtype), A.device)
 
         value = narrow(self.value)
         if not bool(value.isfinite().all()):
@@ -70,6 +72,19 @@ def average(samples: Tensor) -> RunningEstimate:
     return RunningEstimate(mean, stderr, skewed_dof(count), samples)
 
 
+def pooled_with_witness(summary: RunningEstimate, spread: Tensor, count: int) -> RunningEstimate:
+    """``summary`` of ``count`` samples, whose error also rests on the witness's residual.
+
+    ``spread`` is a single sample's standard deviation according to that residual. It cannot vanish
+    by chance, and it counts as two of the samples.
+    """
+    # The residual includes the error of that mean, which is in only one of the samples.
+    spread = spread * (count**2 - count + 1) ** 0.5 / count
+    share = 2 / count
+    stderr = torch.hypot(summary.stderr * (1 - share) ** 0.5, spread * (share / count) ** 0.5)
+    return summary._replace(stderr=stderr)
+
+
 def block_sizes(total: int, width: int) -> Iterator[int]:
     return (min(width, total - start) for start in range(0, total, width))
 
@@ -78,7 +93,7 @@ def identity_blocks(A: CountedOperator) -> Iterator[tuple[int, Tensor]]:
     """Consecutive columns of the identity, each block with the index of its first."""
     n = A.shape[1]
     for start in range(0, n, A.block_width):
-        yield start, identity_columns(n, start, A.block_width, A)
+        yield start, identity_columns(n, start, A.block_width, A).expand(*A.batch, -1, -1)
 
 
 def _length(x: Tensor) -> float:
@@ -137,13 +152,44 @@ class Estimator:
     minimum = 1  # The smallest budget.
     pilot = 16  # The smallest whose error estimate can be trusted to stop on.
     held = 0.0  # Vectors in memory per product.
+    few: float = FEW_SIGNS  # Fewer sign probes than this need a witness.
 
     def __init__(self, A: CountedOperator, rng: Stream, distribution: str) -> None:
         self.A, self.rng, self.distribution = A, rng, distribution
-        self.spent = 0
+        self.spent = self.drawn = 0
+        self._first_round = True
+        #: Whether the last column of the last draw is the witness.
+        self.witnessed = False
 
-    def draw(self, count: int) -> Tensor:
-        return self.rng.probes(self.A.shape[1], count, self.A, self.distribution)
+    def may_agree(self, count: int) -> bool:
+        """Whether so many probes could give equal samples by chance, and a false error of zero."""
+        return self.distribution == "signs" and not self.A.dtype.is_complex and 1 < count < self.few
+
+    def probes(self, count: int, distribution: str) -> Tensor:
+        """A block of so many probes for each matrix of the batch."""
+        n, batch = self.A.shape[1], self.A.batch
+        block = self.rng.probes(n, math.prod(batch) * count, self.A, distribution)
+        return block.T.unflatten(0, (*batch, count)).mT
+
+    def draw(self, count: int, more: bool = False) -> Tensor:
+        """The next probes. ``more`` says that further blocks follow before the next summary.
+
+        If the first summary would rest on a few signs, the last probe is a witness from the sphere,
+        which agrees with no other.
+        """
+        probes = self.probes(count, self.distribution)
+        self.drawn += count
+        self.witnessed = self._first_round and not more and self.may_agree(self.drawn)
+        self._first_round &= more
+        if self.witnessed:
+            probes[..., -1:] = self.probes(1, "sphere")
+        return probes
+
+    def blocks(self, matvecs: int) -> Iterator[Tensor]:
+        """Probes for the rest of this budget, in blocks that fit in memory."""
+        for count in block_sizes(matvecs - self.spent, self.A.block_width):
+            yield self.draw(count, more=self.spent + count < matvecs)
+            self.spent += count
 
     def spend(self, matvecs: int) -> None:
         """Continue until at most ``matvecs`` products have been made in all."""
@@ -183,7 +229,7 @@ def refine(
         return exactly(exact()), True
     budget = cap if tolerance is None else min(cap, estimator.pilot)
     while True:
-        shape = (math.ceil(estimator.held * budget), max(A.shape))
+        shape = (*A.batch, math.ceil(estimator.held * budget), max(A.shape))
         remedy = 'Lower matvecs, or use method="hutchinson", which keeps no vectors.'
         check_fits(f"The basis of {A.caller}", shape, A.dtype, A.device, remedy)
         estimator.spend(budget)

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch_randnla.core.checks import check_int
 from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import full_precision
-from torch_randnla.krylov.products import CountedOperator, as_block
+from torch_randnla.krylov.host import count_each, multiply_active
+from torch_randnla.krylov.products import CountedOperator, as_block, unchecked
 from torch_randnla.linalg.basis import BREAKDOWN
 from torch_randnla.linalg.norms import column_norms, nonzero_or_one
-from torch_randnla.operators.base import LinearOperator
 from torch_randnla.operators.convert import MatrixLike, as_square
 
 
@@ -20,15 +20,6 @@ class ArnoldiResult(NamedTuple):
 
     Q: Tensor
     H: Tensor
-
-
-def multiply_active(A: LinearOperator, X: Tensor, active: Tensor) -> Tensor:
-    """A X, where the columns that are not ``active`` are zero and cost nothing."""
-    if bool(active.all()):
-        return A @ X
-    Y = torch.zeros_like(X)
-    Y[:, active] = A @ X[:, active]
-    return Y
 
 
 def orthogonalize_each(bases: Tensor, W: Tensor) -> Tensor:
@@ -69,10 +60,11 @@ def arnoldi(A: MatrixLike, v: Any, steps: int, *, progress: bool | None = None) 
     norms = column_norms(X)
     active, scale, done = norms > 0, torch.zeros_like(norms), 0
     bases[:, 0] = (X / nonzero_or_one(norms)).T
-    with operator.showing(progress, steps * count):
-        while done < steps and bool(active.any()):
+    (running,) = count_each(active)
+    with operator.showing(progress, steps * count), unchecked(operator):
+        while done < steps and running:
             W = bases[:, done + 1].T
-            W.copy_(multiply_active(operator, bases[:, done].T, active))
+            W.copy_(multiply_active(operator.__matmul__, bases[:, done].T, active, running))
             scale = torch.maximum(scale, column_norms(W))
             H[:, : done + 1, done] = orthogonalize_each(bases[:, : done + 1], W)
             norms = column_norms(W)
@@ -80,5 +72,8 @@ def arnoldi(A: MatrixLike, v: Any, steps: int, *, progress: bool | None = None) 
             active = (norms > BREAKDOWN[norms.dtype] * scale) & (done < n)
             H[:, done, done - 1] = norms * active
             W.div_(nonzero_or_one(norms)).mul_(active)
+            running, broken = count_each(active, ~scale.isfinite())
+            if broken:
+                operator.refuse_nonfinite(scale)
     Q, H = bases[:, : done + 1].mT, H[:, : done + 1, :done]
     return ArnoldiResult(Q, H) if v.ndim == 2 else ArnoldiResult(Q[0], H[0])

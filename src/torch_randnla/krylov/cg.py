@@ -7,6 +7,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
+from torch_randnla.krylov.host import count_each, multiply_active
 from torch_randnla.linalg.norms import column_dots, column_norms, nonzero_or_one
 from torch_randnla.operators.base import LinearOperator
 
@@ -47,17 +48,8 @@ class CGResult:
     curvature: Tensor
 
 
-def _product_on(active: Tensor, multiply: Callable[[Tensor], Tensor], P: Tensor) -> Tensor:
-    """The product with the active columns only, and zeros for the others."""
-    if bool(active.all()):
-        return multiply(P)
-    out = torch.zeros_like(P)
-    out[:, active] = multiply(P[:, active])
-    return out
-
-
-def _check_finite(values: Tensor) -> None:
-    if not bool(values.isfinite().all()):
+def _refuse_nonfinite(count: int) -> None:
+    if count:
         raise ValueError(
             "Conjugate gradients met NaN or Inf. Check the matrix, the right-hand side and the "
             "preconditioner for such entries."
@@ -82,7 +74,7 @@ def conjugate_gradients(
     The columns share one block product per iteration, which leaves out those that have stopped.
     A column stops once its residual is at most max(rtol·‖b‖, atol), at negative curvature, or
     when the preconditioner proves not to be positive definite. Nothing is warned about: that is
-    for the caller. NaN or Inf raises a ValueError.
+    for the caller. NaN or Inf raises a ValueError. An iteration reads from the device once.
 
     Args:
         A: An operator, or a function of a block with any number of columns.
@@ -99,7 +91,6 @@ def conjugate_gradients(
     R = B if start is None else B - multiply(start) - shift * start
     # On residuals of unit length, no inner product can overflow or vanish.
     norms = column_norms(R)
-    _check_finite(norms)
     scale = nonzero_or_one(norms)
     tolerance = (rtol * column_norms(B)).clamp(min=atol) / scale
     R = R / scale
@@ -110,26 +101,27 @@ def conjugate_gradients(
     active, negative = ~converged, torch.zeros_like(converged)
     P, direction = torch.zeros_like(B), torch.zeros_like(B)
     energy, curvature = torch.ones_like(norms), torch.zeros_like(norms)
-    iterations = 0
-    while iterations < max_iterations and bool(active.any()):
+    iterations, (count, broken) = 0, count_each(active, ~norms.isfinite())
+    _refuse_nonfinite(broken)
+    while iterations < max_iterations and count:
         Z = precondition(R)
         previous, energy = energy, column_dots(R, Z).real
-        _check_finite(energy)
         active = active & (energy > 0)
-        if not bool(active.any()):
-            break
+        if preconditioner is not None and R.is_cpu:
+            # Here a read is free, and may save a product.
+            count, broken = count_each(active, ~energy.isfinite())
+            _refuse_nonfinite(broken)
+            if not count:
+                break
         P = torch.addcmul(Z, P, torch.where(active, energy / previous, 0))
-        AP = _product_on(active, multiply, P)
+        AP = multiply_active(multiply, P, active, count)
         if shifted:
             AP = AP + shift * P
         iterations += 1
 
         bend = column_dots(P, AP).real
-        _check_finite(bend)
-        if bool((turned := active & (bend <= 0)).any()):
-            direction = torch.where(turned, P * scale, direction)
-            curvature = torch.where(turned, bend / column_dots(P, P).real, curvature)
-            negative, active = negative | turned, active & ~turned
+        turned = active & (bend <= 0)
+        active = active & ~turned
         length = torch.where(active, energy / bend, 0)
         step = P * (length * scale)
         X = X + step
@@ -139,4 +131,10 @@ def conjugate_gradients(
         if monitor is not None and (verdict := monitor(X, step)) is not None:
             finished = finished | verdict
         converged, active = converged | (active & finished), active & ~finished
+        count, turns, broken = count_each(active, turned, ~(energy.isfinite() & bend.isfinite()))
+        _refuse_nonfinite(broken)
+        if turns:
+            direction = torch.where(turned, P * scale, direction)
+            curvature = torch.where(turned, bend / column_dots(P, P).real, curvature)
+            negative = negative | turned
     return CGResult(X, R * scale, iterations, converged, negative, direction, curvature)

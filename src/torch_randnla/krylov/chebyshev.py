@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.checks import check_real
-from torch_randnla.core.precision import eps
+from torch_randnla.core.precision import HOST, eps, in_double
 from torch_randnla.core.random import Stream
 from torch_randnla.krylov.expansion import Elementwise, Expansion, Rule
 from torch_randnla.krylov.gauss import LanczosExpansion
-from torch_randnla.krylov.products import CountedOperator
+from torch_randnla.krylov.host import on_host
+from torch_randnla.krylov.products import CountedOperator, unchecked
 from torch_randnla.linalg.norms import column_dots, column_norms, nonzero_or_one
 
 # Inside the interval |Tⱼ| ≤ 1, so a vector that has grown this much shows an eigenvalue outside.
@@ -94,6 +95,7 @@ class ChebyshevExpansion(Expansion):
         self.given, self.avoid_zero = bounds is not None, avoid_zero
         self.bounds = bounds or guess or enclose_spectrum(A, avoid_zero)
         self.norms = column_norms(start)
+        self._squares = on_host(self.norms).square()
         self._steps = 0
         self._restart()
 
@@ -108,8 +110,10 @@ class ChebyshevExpansion(Expansion):
         current, previous = self.start / nonzero_or_one(self.norms), None
         while (lengths := column_norms(current)).max() <= _ESCAPED:
             yield current
-            moved = torch.add(self.A @ current, current, alpha=-centre).div_(radius)
+            with unchecked(self.A):
+                moved = torch.add(self.A @ current, current, alpha=-centre).div_(radius)
             previous, current = current, moved if previous is None else moved.mul_(2).sub_(previous)
+        self.A.refuse_nonfinite(lengths)
         if self.given or self.restarts == _MAX_RESTARTS:
             raise ValueError(
                 f"{self.A.caller} found an eigenvalue outside [{low:.6g}, {high:.6g}]. Pass "
@@ -126,7 +130,7 @@ class ChebyshevExpansion(Expansion):
 
     @property
     def exact(self) -> Tensor:
-        return self.norms == 0
+        return self._squares == 0
 
     def advance(self, steps: int) -> None:
         self._steps = steps
@@ -136,17 +140,15 @@ class ChebyshevExpansion(Expansion):
         while len(self._moments) <= 2 * steps:
             if (pair := next(self._pairs, None)) is None:
                 continue
-            mixed, square = (column_dots(x, pair[1]).real.double() for x in pair)
+            mixed, square = (in_double(column_dots(x, pair[1]).real) for x in pair)
             if not self._moments:
                 self._moments = [torch.ones_like(mixed), mixed, 2 * square - 1]
             else:
                 self._moments += [2 * mixed - self._moments[1], 2 * square - 1]
-        return (
-            torch.stack(self._moments[: 2 * steps + 1], dim=1) * self.norms.double()[:, None] ** 2
-        )
+        return on_host(torch.stack(self._moments[: 2 * steps + 1], dim=1)) * self._squares[:, None]
 
     def nodes(self, degree: int) -> Tensor:
-        angles = torch.linspace(0, math.pi, degree + 1, dtype=torch.float64, device=self.A.device)
+        angles = torch.linspace(0, math.pi, degree + 1, dtype=torch.float64, device=HOST)
         low, high = self.bounds
         return low + (high - low) * (1 + angles.cos()) / 2
 

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.checks import check_int, is_finite
-from torch_randnla.core.precision import eps, in_double
+from torch_randnla.core.precision import HOST, double_device, eps, to_device
+from torch_randnla.krylov.host import on_host
 from torch_randnla.krylov.products import CountedOperator
 from torch_randnla.linalg.norms import column_norms, nonzero_or_one
 
@@ -27,22 +28,24 @@ class ScalarFunction:
             raise TypeError(f"f must be a function such as torch.log, but got {f!r}.")
         self.f, self.A = f, A
         self.name = name if (name := getattr(f, "__name__", "f")).isidentifier() else "f"
-        at_zero, below = self._raw(torch.tensor([0, -1e-30], dtype=torch.float64, device=A.device))
+        at_zero, below = self.unchecked(torch.tensor([0, -1e-30], dtype=torch.float64, device=HOST))
         self.pole = bool(at_zero.isinf())
         self.avoids_zero = not bool(at_zero.isfinite() & below.isfinite())
 
-    def _raw(self, x: Tensor) -> Tensor:
+    def unchecked(self, x: Tensor) -> Tensor:
+        """f(x) on the host. f itself runs beside A, where any tensors of its own are."""
         # A copy, so that a function that works in place harms nothing.
-        y = torch.as_tensor(self.f(x.clone()), device=x.device)
+        y = self.f(to_device(x.clone(), double_device(self.A.device)))
+        y = y if isinstance(y, Tensor) else torch.as_tensor(y, device=HOST)
         if y.shape != x.shape:
             raise ValueError(
                 f"f must act on each entry of a tensor, but mapped shape {tuple(x.shape)} to "
                 f"{tuple(y.shape)}."
             )
-        return in_double(y)
+        return on_host(y)
 
     def __call__(self, x: Tensor) -> Tensor:
-        y = self._raw(x)
+        y = self.unchecked(x)
         if x.numel() == 0 or (is_finite(y) and not self.pole):
             return y
         noise = max(eps(self.A.dtype), 1e-14) * x.detach().abs().max()
@@ -50,7 +53,7 @@ class ScalarFunction:
         rounded = y.isnan() & (x.abs() <= 100 * noise)
         singular = self.pole and bool((rounded | (x.abs() <= noise)).any())
         if bool(rounded.any()):
-            y = self._raw(torch.where(rounded, x.abs().clamp_min(1e-300), x))
+            y = self.unchecked(torch.where(rounded, x.abs().clamp_min(1e-300), x))
         outside = x.detach()[~y.isfinite() & (x.abs() > noise)]
         if len(outside) and (worst := float(outside[outside.abs().argmax()])) < 0:
             raise ValueError(
@@ -71,7 +74,10 @@ class ScalarFunction:
 
 
 class Rule(NamedTuple):
-    """v*f(A)v ≈ Σ weights · f(nodes), with a row for each v. Rows are padded with zero weights."""
+    """v*f(A)v ≈ Σ weights · f(nodes), with a row for each v. Rows are padded with zero weights.
+
+    Like all the small results of an `Expansion`, it is in double precision on the host.
+    """
 
     nodes: Tensor
     weights: Tensor
@@ -116,6 +122,10 @@ class Expansion:
     def apply(self, f: Elementwise) -> Tensor:
         """f(A) times ``start``."""
         raise NotImplementedError
+
+    def error_bound(self, f: ScalarFunction) -> Tensor:
+        """For each row of the latest rule, a bound on its error; zero where none is known."""
+        return torch.zeros(len(self.exact), dtype=torch.float64, device=HOST)
 
     def term_sizes(self, rule: Rule, values: Tensor) -> Tensor:
         """For each row, the size that rounding errors in its sum are relative to."""
@@ -170,6 +180,16 @@ def quadrature(run: Expansion, functions: Sequence[Elementwise]) -> Quadrature:
         ratio = ratio.clamp(0.5, 0.9)[:, None]
         bias = torch.where(run.exact, 0, change * ratio / (1 - ratio))
     return Quadrature(values, bias, sizes, k < _BLANK_STEPS and not bool(sizes.any(dim=1).all()))
+
+
+def bounded(run: Expansion, functions: Sequence[ScalarFunction], forms: Quadrature) -> Quadrature:
+    """``forms``, with a bias of at least the run's error bound, which a plateau cannot deceive.
+
+    It costs more than the trend does, so call it once the trend is good enough.
+    """
+    with torch.no_grad():
+        bounds = torch.stack([run.error_bound(f) for f in functions])
+    return forms._replace(bias=torch.maximum(forms.bias, bounds))
 
 
 def vector_change(run: Expansion, f: Elementwise) -> float:

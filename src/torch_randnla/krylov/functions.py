@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_randnla.core.checks import check_choice, check_real, is_finite
 from torch_randnla.core.convergence import warn_unconverged
-from torch_randnla.core.precision import full_precision
+from torch_randnla.core.precision import eps, full_precision
 from torch_randnla.krylov.chebyshev import ChebyshevExpansion, check_bounds
 from torch_randnla.krylov.expansion import (
     Elementwise,
@@ -18,6 +18,8 @@ from torch_randnla.krylov.expansion import (
 )
 from torch_randnla.krylov.gauss import LanczosExpansion
 from torch_randnla.krylov.products import CountedOperator, as_block
+from torch_randnla.krylov.radau import unseen_by_vectors
+from torch_randnla.linalg.norms import nonzero_or_one
 from torch_randnla.operators.convert import MatrixLike, as_square
 
 _DEFAULT_RTOL = {torch.float32: 1e-4, torch.float64: 1e-8}
@@ -26,6 +28,22 @@ _DEFAULT_RTOL = {torch.float32: 1e-4, torch.float64: 1e-8}
 def relative_tolerance(rtol: float | None, dtype: torch.dtype) -> float:
     """``rtol``, or the default of the deterministic iterations."""
     return _DEFAULT_RTOL[dtype.to_real()] if rtol is None else check_real("rtol", rtol)
+
+
+@torch.no_grad()
+def _bound_on_forms(run: Expansion, f: ScalarFunction) -> float:
+    rule = run.rule(run.steps)
+    return float((run.error_bound(f) / nonzero_or_one(run.term_sizes(rule, rule.values(f)))).max())
+
+
+def _error(run: Expansion, f: ScalarFunction, rtol: float) -> float:
+    """The last change in f(A)v or, once that is small, the bound on v*f(A)v that sees a plateau."""
+    if (change := vector_change(run, f)) > rtol:
+        return change
+    # Below this the bound is the rounding of the rules themselves.
+    return (
+        bound if (bound := _bound_on_forms(run, f)) > max(rtol, 30 * eps(run.A.dtype)) else change
+    )
 
 
 @full_precision
@@ -65,9 +83,10 @@ def apply_function(
     operator.require_hermitian()
     if not bool(X.any()):
         return torch.zeros_like(X).reshape(v.shape)
+    unseen = unseen_by_vectors(X.shape[1], len(X), rtol)
     with operator.showing(progress):
         run: Expansion = (
-            LanczosExpansion(operator, X, keep=True)
+            LanczosExpansion(operator, X, keep=True, unseen=unseen, known=bounds)
             if method == "lanczos"
             else ChebyshevExpansion(operator, X, bounds, function.avoids_zero)
         )
@@ -76,14 +95,14 @@ def apply_function(
             restarts = run.restarts
             for k in ladder:
                 run.advance(k)
-                if (change := vector_change(run, function) if steps is None else 0.0) <= rtol:
+                if (change := _error(run, function, rtol) if steps is None else 0.0) <= rtol:
                     break
             result = run.apply(function)
     if not is_finite(result):
         raise ValueError(f"The result of apply_function overflows {result.dtype}. Scale f down.")
     if change > rtol:
         warn_unconverged(
-            f"apply_function was still changing by {change:.2g} after {run.steps} steps. Raise "
+            f"apply_function may still be off by {change:.2g} after {run.steps} steps. Raise "
             "max_steps or rtol."
         )
     return result.reshape(v.shape)

@@ -1,27 +1,14 @@
 """Matrix functions from the eigenvalues of a Lanczos matrix (Golub and Meurant, 1994)."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
-from torch_randnla.core.precision import in_double
-from torch_randnla.krylov.expansion import Elementwise, Expansion, Rule
+from torch_randnla.core.precision import HOST, cast_like, eps, in_double
+from torch_randnla.krylov.expansion import Elementwise, Expansion, Rule, ScalarFunction
+from torch_randnla.krylov.host import on_host
 from torch_randnla.krylov.lanczos import BlockLanczos, Lanczos
 from torch_randnla.krylov.products import CountedOperator
-
-
-class Ritz(NamedTuple):
-    """For each run: the eigenvalues of T, the ends of its eigenvectors, and the next β."""
-
-    nodes: Tensor
-    first: Tensor
-    last: Tensor
-    beta: Tensor
-
-    @property
-    def residuals(self) -> Tensor:
-        return self.beta[:, None] * self.last.abs()
+from torch_randnla.krylov.radau import Ritz, lower_end, radau_rules, upper_end, within_domain
 
 
 class LanczosExpansion(Expansion):
@@ -29,6 +16,9 @@ class LanczosExpansion(Expansion):
 
     The basis is kept for `apply` while it is small, if ``keep`` is set or a gradient will need
     it. Otherwise `apply` repeats the recurrence.
+
+    For `error_bound`, an eigenvector on which the unit columns have a mean weight below ``unseen``
+    is taken not to exist, and the spectrum is said to lie within the ends that ``known`` gives.
     """
 
     def __init__(
@@ -38,8 +28,11 @@ class LanczosExpansion(Expansion):
         *,
         keep: bool | None = None,
         reorthogonalize: bool = False,
+        unseen: float = 0.0,
+        known: tuple[float | None, float | None] | None = None,
     ) -> None:
         super().__init__(A, start)
+        self.unseen, self.known = unseen, known or (None, None)
         room = 0 if keep is False else A.workspace // (3 * max(start.shape[1], 1))
         self.run = Lanczos(A, start, keep=room, reorthogonalize=reorthogonalize)
         self._ritz: dict[int, Ritz] = {}
@@ -54,7 +47,7 @@ class LanczosExpansion(Expansion):
 
     @property
     def exact(self) -> Tensor:
-        return ~self.run.active
+        return ~self.run.running
 
     def advance(self, steps: int) -> None:
         self.run.advance(steps)
@@ -68,20 +61,40 @@ class LanczosExpansion(Expansion):
                 if k := len(values):
                     nodes[i, :k], nodes[i, k:] = values, values[-1]
                     first[i, :k], last[i, :k] = vectors[0], vectors[-1]
-            self._ritz[steps] = Ritz(*(x.to(self.A.device) for x in (nodes, first, last, beta)))
+            self._ritz[steps] = Ritz(nodes, first, last, beta)
         return self._ritz[steps]
 
     def rule(self, steps: int) -> Rule:
         ritz = self.ritz(steps)
         return Rule(ritz.nodes, (ritz.first * self.run.norms[:, None]).square())
 
+    def error_bound(self, f: ScalarFunction) -> Tensor:
+        bound = super().error_bound(f)
+        if self.run.exhausted:
+            return bound
+        started = self.run.norms > 0
+        ritz = Ritz(*(part[started] for part in self.ritz(self.steps)))
+        tridiagonals = [T for T in self.run.tridiagonals(self.steps) if len(T[0])]
+        gauss = self.rule(self.steps).integrate(f)[started]
+        noise = 2 * max(eps(self.A.dtype), 1e-14)
+        for node, end in (
+            (float(ritz.nodes.min()), lower_end(ritz, self.unseen, noise, self.known[0])),
+            (float(ritz.nodes.max()), upper_end(ritz, self.unseen, noise, self.known[1])),
+        ):
+            if (end := within_domain(f, node, end)) != node:
+                nodes, weights = radau_rules(tridiagonals, ritz, end)
+                rule = Rule(nodes, weights * self.run.norms[started, None].square())
+                gap = (rule.integrate(f.unchecked) - gauss).abs().nan_to_num(0.0)
+                bound[started] = torch.maximum(bound[started], gap * self.run.running[started])
+        return bound
+
     def coefficients(self, f: Elementwise, steps: int) -> Tensor:
-        values = self.rule(steps).values(f).detach().cpu()
+        values = self.rule(steps).values(f).detach()
         # The eigenvectors are found again: keeping them takes steps² numbers for each run.
         for row, (_, vectors, _) in zip(values, self.run.ritz_pairs(steps), strict=True):
             if k := len(vectors):
                 row[:k] = vectors.to(row.dtype) @ (row[:k] * vectors[0])
-        return values.T.to(self.A.device) * self.run.norms
+        return values.T * self.run.norms
 
     def apply(self, f: Elementwise) -> Tensor:
         return self.run.combine(self.start, self.coefficients(f, self.steps).T)
@@ -106,7 +119,7 @@ class SubspaceExpansion(Expansion):
 
     @property
     def exact(self) -> Tensor:
-        return torch.tensor([self.run.exhausted], device=self.A.device)
+        return torch.tensor([self.run.exhausted], device=HOST)
 
     def advance(self, steps: int) -> None:
         self.run.advance(self.depth + steps)
@@ -115,7 +128,7 @@ class SubspaceExpansion(Expansion):
     def _eigh(self, steps: int) -> tuple[Tensor, Tensor]:
         if steps not in self._pairs:
             size = self.run.ends[self.depth + steps]
-            self._pairs[steps] = torch.linalg.eigh(self.run.T[:size, :size])
+            self._pairs[steps] = torch.linalg.eigh(on_host(self.run.T[:size, :size]))
         return self._pairs[steps]
 
     def rule(self, steps: int) -> Rule:
@@ -128,7 +141,7 @@ class SubspaceExpansion(Expansion):
 
     def apply(self, f: Elementwise) -> Tensor:
         C = self.coefficients(f, self.steps)
-        return self.run.Q[:, : len(C)] @ C.to(self.start.dtype)
+        return self.run.Q[:, : len(C)] @ cast_like(C, self.start)
 
 
 class DenseExpansion(Expansion):
@@ -136,8 +149,9 @@ class DenseExpansion(Expansion):
 
     def __init__(self, A: CountedOperator) -> None:
         M = A.to_dense()
-        self.nodes, vectors = torch.linalg.eigh(in_double(M) / 2 + in_double(M).mH / 2)
-        super().__init__(A, vectors.to(M.dtype))
+        nodes, vectors = torch.linalg.eigh(in_double(M) / 2 + in_double(M).mH / 2)
+        self.nodes = on_host(nodes)
+        super().__init__(A, cast_like(vectors, M))
 
     @property
     def steps(self) -> int:
@@ -145,7 +159,7 @@ class DenseExpansion(Expansion):
 
     @property
     def exact(self) -> Tensor:
-        return torch.tensor([True], device=self.A.device)
+        return torch.tensor([True], device=HOST)
 
     def advance(self, steps: int) -> None:
         """Nothing is left to do."""
@@ -154,4 +168,4 @@ class DenseExpansion(Expansion):
         return Rule(self.nodes[None], torch.ones_like(self.nodes)[None])
 
     def apply(self, f: Elementwise) -> Tensor:
-        return self.start * f(self.nodes).detach().to(self.start.dtype)
+        return self.start * cast_like(f(self.nodes).detach(), self.start)

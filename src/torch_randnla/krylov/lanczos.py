@@ -11,15 +11,21 @@ from torch import Tensor
 
 from torch_randnla.core.checks import check_int
 from torch_randnla.core.memory import check_fits
-from torch_randnla.core.precision import full_precision
+from torch_randnla.core.precision import cast_like, full_precision, to_device
 from torch_randnla.core.unpacking import Unpacks
-from torch_randnla.krylov.arnoldi import multiply_active, orthogonalize_each
-from torch_randnla.krylov.products import CountedOperator, as_block
-from torch_randnla.linalg.basis import BREAKDOWN, new_directions
+from torch_randnla.krylov.arnoldi import orthogonalize_each
+from torch_randnla.krylov.directions import new_directions
+from torch_randnla.krylov.host import multiply_active, on_host
+from torch_randnla.krylov.products import CountedOperator, as_block, unchecked
+from torch_randnla.linalg.basis import BREAKDOWN
 from torch_randnla.linalg.gram import gram
 from torch_randnla.linalg.norms import column_dots, column_norms, nonzero_or_one
 from torch_randnla.operators.base import LinearOperator
 from torch_randnla.operators.convert import MatrixLike, as_square
+
+# On an accelerator the steps between two reads double up to this. A run that ends in between
+# multiplies zeros until the next read.
+_LONGEST_BURST = 32
 
 
 class Lanczos:
@@ -28,8 +34,8 @@ class Lanczos:
     Two vectors per column are held, and the basis for as long as it has at most ``keep`` steps.
 
     Attributes:
-        norms: The lengths of the start vectors.
-        lengths: The steps that each column took before its subspace became invariant.
+        norms: The lengths of the start vectors, on the host.
+        running: Which subspaces are not yet invariant, on the host.
         bases: None, or the vectors of column i as the leading rows of ``bases[i]``.
     """
 
@@ -44,12 +50,15 @@ class Lanczos:
         n, count = start.shape
         self.A, self.reorthogonalize = A, reorthogonalize
         self.keep = math.inf if reorthogonalize else keep
-        self.norms = column_norms(start)
-        self.current = start / nonzero_or_one(self.norms)
+        norms = column_norms(start)
+        self.current = start / nonzero_or_one(norms)
         self.previous = torch.zeros_like(self.current)
-        self.active = self.norms > 0
-        self.lengths = torch.zeros_like(self.norms, dtype=torch.int64)
-        self.scale = torch.zeros_like(self.norms)
+        self.active = norms > 0
+        self.scale = torch.zeros_like(norms)
+        self.norms = on_host(norms)
+        self.running = self.norms > 0
+        self._count = int(self.running.sum())
+        self._read: list[Tensor] = []  # Blocks of rows [α, β], as they came to the host.
         self.alphas: list[Tensor] = []
         self.betas: list[Tensor] = []
         self.bases = start.new_empty(count, 0, n) if self.keep else None
@@ -61,7 +70,18 @@ class Lanczos:
     @property
     def exhausted(self) -> bool:
         """Whether every subspace is invariant, so that the quadrature is exact."""
-        return not bool(self.active.any())
+        return not self._count
+
+    def _coefficients(self) -> tuple[Tensor, Tensor]:
+        """α and β on the host, with a row for each step."""
+        rows = torch.cat(self._read) if self._read else self.norms.new_empty(0, 2, len(self.norms))
+        return rows[:, 0], rows[:, 1]
+
+    @property
+    def lengths(self) -> Tensor:
+        """The steps that each column took before its subspace became invariant, on the host."""
+        couplings = (self._coefficients()[1] > 0).sum(dim=0)
+        return (couplings + (self.norms > 0)).clamp_max(self.steps)
 
     def _reserve(self, steps: int) -> None:
         if self.bases is None or steps <= self.bases.shape[1]:
@@ -82,14 +102,32 @@ class Lanczos:
         if self.reorthogonalize:
             steps = min(steps, self.A.shape[0])
         self._reserve(steps)
-        while self.steps < steps and not self.exhausted:
-            self._step()
+        with unchecked(self.A):
+            while self.steps < steps and not self.exhausted:
+                first = self.steps
+                burst = 1 if self.current.is_cpu else min(max(first, 1), _LONGEST_BURST)
+                for _ in range(min(burst, steps - first)):
+                    self._step()
+                self._read_from(first)
+
+    def _read_from(self, first: int) -> None:
+        """Bring the new coefficients to the host, and learn from them which runs go on."""
+        new = torch.stack(self.alphas[first:] + self.betas[first:])
+        rows = on_host(new).view(2, -1, len(self.norms)).transpose(0, 1)
+        if isinstance(self.A, CountedOperator):
+            self.A.refuse_nonfinite(rows)
+        self.running = rows[-1, 1] > 0
+        self._count = int(self.running.sum())
+        if self.exhausted:
+            rows = rows[: 1 + int((rows[:, 1] > 0).any(dim=1).sum())]
+            del self.alphas[first + len(rows) :], self.betas[first + len(rows) :]
+        self._read.append(rows)
 
     def _step(self) -> None:
         Q, W, j = self.current, self.previous, self.steps
         if j:
             W *= -self.betas[-1]
-        W += multiply_active(self.A, Q, self.active)
+        W += multiply_active(self.A.__matmul__, Q, self.active, self._count)
         alpha = column_dots(Q, W).real
         W.addcmul_(Q, alpha, value=-1)
         if self.bases is not None:
@@ -97,7 +135,6 @@ class Lanczos:
             if self.reorthogonalize:
                 orthogonalize_each(self.bases[:, : j + 1], W)
         beta = column_norms(W)
-        self.lengths += self.active
         self.scale = torch.maximum(self.scale, torch.maximum(alpha.abs(), beta))
         self.active = self.active & (beta > BREAKDOWN[beta.dtype] * self.scale)
         if self.reorthogonalize and j + 1 == len(Q):
@@ -107,6 +144,12 @@ class Lanczos:
         self.betas.append(beta * self.active)
         self.previous, self.current = Q, W
 
+    def tridiagonals(self, steps: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each column: α and β after ``steps``, where the last β lies outside T."""
+        a, b = (rows.numpy() for rows in self._coefficients())
+        for i, length in enumerate(self.lengths.clamp_max(steps).tolist()):
+            yield a[:length, i], b[:length, i]
+
     def ritz_pairs(self, steps: int) -> Iterator[tuple[Tensor, Tensor, float]]:
         """For each column: the eigenvalues and eigenvectors of T after ``steps``, and the next β.
 
@@ -114,20 +157,17 @@ class Lanczos:
         """
         from scipy.linalg import eigh_tridiagonal
 
-        a, b = (np.array([row.tolist() for row in rows]) for rows in (self.alphas, self.betas))
-        for i, length in enumerate(self.lengths.clamp_max(steps).tolist()):
-            if length == 0:
+        for alphas, betas in self.tridiagonals(steps):
+            if len(alphas) == 0:
                 yield torch.from_numpy(np.empty(0)), torch.from_numpy(np.empty((0, 0))), 0.0
                 continue
-            values, vectors = eigh_tridiagonal(
-                a[:length, i], b[: length - 1, i], check_finite=False
-            )
-            yield torch.from_numpy(values), torch.from_numpy(vectors), float(b[length - 1, i])
+            values, vectors = eigh_tridiagonal(alphas, betas[:-1], check_finite=False)
+            yield torch.from_numpy(values), torch.from_numpy(vectors), float(betas[-1])
 
     def combine(self, start: Tensor, coefficients: Tensor) -> Tensor:
         """Σⱼ coefficients[i, j] qⱼ for each column i, by a second run if the basis was not kept."""
         dtype = start.dtype.to_complex() if coefficients.is_complex() else start.dtype
-        coefficients = coefficients.to(start.device, dtype)
+        coefficients = to_device(coefficients.to(dtype), start.device)
         if self.bases is not None:
             return (coefficients[:, None] @ self.bases[:, : self.steps].to(dtype))[:, 0].T
         again = Lanczos(self.A, start)
@@ -159,7 +199,7 @@ class BlockLanczos:
         start = start / nonzero_or_one(column_norms(start))
         self._rows = new_directions(start[:, :0], start, 4 * self.floor).T
         self.T = gram(self._rows.T, start[:, :0])
-        self.ends, self.scale = [0, len(self._rows)], 0.0
+        self.ends, self.scale = [0, len(self._rows)], start.real.new_zeros(())
 
     @property
     def Q(self) -> Tensor:
@@ -184,14 +224,15 @@ class BlockLanczos:
             grown = self._rows.new_empty(shape)
             grown[: self.ends[-1]] = self.Q.T
             self._rows = grown
-        while self.steps < steps and not self.exhausted:
-            self._step()
+        with unchecked(self.A):
+            while self.steps < steps and not self.exhausted:
+                self._step()
 
     def _step(self) -> None:
         Q, (begin, end) = self.Q, self.ends[-2:]
         before = self.ends[max(len(self.ends) - 3, 0)]
         W = self.A @ Q[:, begin:]
-        self.scale = max(self.scale, float(column_norms(W).max()))
+        self.scale = torch.maximum(self.scale, column_norms(W).max())
         known = Q if self.reorthogonalize else Q[:, before:]
         block = new_directions(known, W, self.floor * self.scale)[:, : len(self._rows) - end]
         added = block.shape[1]
@@ -260,13 +301,15 @@ def lanczos(
     operator = CountedOperator(as_square(A, "lanczos"), "lanczos")
     X = as_block(operator, "v", v)
     steps = check_int("steps", steps)
+    if not block and not reorthogonalize:
+        check_fits("T", (X.shape[1], steps, steps), X.dtype, X.device, "Take fewer steps.")
     operator.require_hermitian()
     with operator.showing(progress, steps * X.shape[1]):
         if block:
             joint = BlockLanczos(operator, X, reorthogonalize=reorthogonalize)
             joint.advance(steps)
             begin, end = joint.ends[max(joint.steps - 1, 0)], joint.ends[-2]
-            T = joint.T.to(X.dtype)
+            T = cast_like(joint.T, X)
             residual = joint.Q[:, end:] @ T[end:, begin:]
             Q = joint.Q[:, :end] if keep_basis else None
             return LanczosResult(Q, T[:end], residual, torch.tensor(joint.steps), operator.matvecs)
@@ -281,4 +324,5 @@ def lanczos(
         run.current *= run.betas[-1]
     which = slice(None) if v.ndim == 2 else 0
     Q = run.bases[which, : run.steps].mT if keep_basis and run.bases is not None else None
-    return LanczosResult(Q, T[which], run.current[:, which], run.lengths[which], operator.matvecs)
+    lengths = to_device(run.lengths[which], X.device)
+    return LanczosResult(Q, T[which], run.current[:, which], lengths, operator.matvecs)

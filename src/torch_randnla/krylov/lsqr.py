@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_randnla.krylov.cg import BlockMap, Monitor, as_function
+from torch_randnla.krylov.host import count_each
 from torch_randnla.linalg.norms import column_norms, nonzero_or_one
 
 Norms = Callable[[Tensor], Tensor]
@@ -34,9 +35,15 @@ class LSQRResult:
 
 def _normalized(X: Tensor, measure: Norms = column_norms) -> tuple[Tensor, Tensor]:
     norms = measure(X)
-    if not bool(norms.isfinite().all()):
-        raise ValueError("LSQR met NaN or Inf. Check A and the preconditioner for such entries.")
     return X / nonzero_or_one(norms), norms
+
+
+def _counted(lengths: Tensor, *masks: Tensor) -> list[int]:
+    """How many entries are true in each mask, read together with a check of these lengths."""
+    broken, *counts = count_each(~lengths.isfinite(), *masks)
+    if broken:
+        raise ValueError("LSQR met NaN or Inf. Check A and the preconditioner for such entries.")
+    return counts
 
 
 def _where(mask: Tensor, chosen: tuple[Tensor, ...], others: tuple[Tensor, ...]) -> Any:
@@ -78,7 +85,8 @@ def bidiagonal_least_squares(
     if noise is not None:
         active &= alpha > noise[0]
     best, iterations = (alpha, X, R), 0
-    while iterations < max_iterations and bool(active.any()):
+    (count,) = _counted(torch.maximum(alpha, residual), active)
+    while iterations < max_iterations and count:
         U, beta = _normalized(torch.addcmul(forward(V), U, alpha, value=-1), norms)
         norm = torch.maximum(norm, torch.hypot(alpha, beta))
         V, alpha = _normalized(torch.addcmul(backward(U), V, beta, value=-1))
@@ -97,11 +105,13 @@ def bidiagonal_least_squares(
             monitor(X, step)
         active = active & (residual > (rtol * norm * column_norms(X)).clamp(min=residual_atol))
         active &= pending.abs() * residual > (rtol * norm * residual).clamp(min=normal_atol)
-        if noise is not None:
-            level, near = pending.abs(), torch.minimum(pending.abs(), best[0]) <= noise[1]
-            if bool(near.any()):
-                best = _where(near & (level < best[0]), (level, X, R), best)
-                diverged = near & (level > _RISE * best[0])
-                _, X, R = _where(diverged, best, (level, X, R))
-                active &= (level > noise[0]) & ~diverged
+        level = pending.abs()
+        near = active if noise is None else torch.minimum(level, best[0]) <= noise[1]
+        count, close = _counted(torch.maximum(alpha, beta), active, near)
+        if noise is not None and close:
+            best = _where(near & (level < best[0]), (level, X, R), best)
+            diverged = near & (level > _RISE * best[0])
+            _, X, R = _where(diverged, best, (level, X, R))
+            active &= (level > noise[0]) & ~diverged
+            (count,) = count_each(active)
     return LSQRResult(X, R, iterations, ~active)

@@ -1,6 +1,7 @@
 """The user's matrix as the iterations see it: counted, checked, and cut off from autograd."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -37,6 +38,9 @@ class CountedOperator(LinearOperator):
         tracked: Whether a product has depended on a tensor that requires grad.
     """
 
+    checking = True  # Whether each product is searched for NaN and Inf.
+    batch: tuple[int, ...] = ()  # The leading axes of a block, for a batch of matrices.
+
     def __init__(self, A: LinearOperator, caller: str) -> None:
         super().__init__(A.shape, A.dtype, A.device, A.hermitian)
         check_vectors_fit(caller, A)
@@ -54,15 +58,20 @@ class CountedOperator(LinearOperator):
         self._advance = silent
 
     def _checked(self, Y: Tensor) -> Tensor:
-        self.matvecs += Y.shape[1]
+        self.matvecs += Y.shape[-1]
         self.tracked |= Y.requires_grad or unpack_dual(Y).tangent is not None
-        self._advance(Y.shape[1])
-        if not is_finite(Y):
+        self._advance(Y.shape[-1])
+        if self.checking:
+            self.refuse_nonfinite(Y)
+        return Y
+
+    def refuse_nonfinite(self, derived: Tensor) -> None:
+        """Raise if a product, or a sum over its entries, holds NaN or Inf."""
+        if not is_finite(derived):
             raise ValueError(
                 f"{self.caller} got NaN or Inf from a product with A. Check the entries of A, "
                 "or the function that multiplies by it."
             )
-        return Y
 
     def attached(self, X: Tensor) -> Tensor:
         """A X with its autograd graph."""
@@ -105,7 +114,7 @@ class CountedOperator(LinearOperator):
 
     @property
     def _vector_bytes(self) -> int:
-        return max(*self.shape, 1) * self.dtype.itemsize
+        return max(*self.shape, 1) * max(math.prod(self.batch), 1) * self.dtype.itemsize
 
     def _test_hermitian(self) -> bool:
         if self.shape[0] == self.shape[1]:
@@ -132,6 +141,19 @@ class CountedOperator(LinearOperator):
             )
 
 
+@contextlib.contextmanager
+def unchecked(A: LinearOperator) -> Iterator[None]:
+    """Skip the check of each product, for an iteration that sees NaN in what it reads anyway."""
+    if not isinstance(A, CountedOperator):
+        yield
+        return
+    before, A.checking = A.checking, False
+    try:
+        yield
+    finally:
+        A.checking = before
+
+
 def _asymmetry(X: Tensor, Y: Tensor) -> float:
     """An estimate of |A - A*| / |A| in the Frobenius norm, from Y = A X."""
     size = float(column_norms(Y).max())
@@ -152,6 +174,6 @@ def as_block(A: LinearOperator, name: str, v: Any) -> Tensor:
             f"{tuple(tensor.shape)}."
         )
     dtype = A.dtype.to_complex() if tensor.is_complex() else A.dtype
-    block = tensor.detach().to_dense().to(A.device, dtype)
+    block = tensor.detach().to_dense().to(dtype).to(A.device)
     check_finite(name, block)
     return block if block.ndim == 2 else block[:, None]

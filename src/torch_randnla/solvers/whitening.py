@@ -5,6 +5,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torch_randnla.core.precision import cast_like, in_double
 from torch_randnla.linalg.gram import gram
 
 
@@ -37,7 +38,7 @@ class Whitening:
 
     def logdet(self) -> float:
         """log det(FF* + D)."""
-        return 2 * (float(self.roots.log().sum()) - float(self.scale.double().log().sum()))
+        return 2 * (float(self.roots.log().sum()) - float(in_double(self.scale).log().sum()))
 
     def _root(self, X: Tensor) -> Tensor:
         if not self.G.shape[1]:
@@ -45,7 +46,7 @@ class Whitening:
         # In double: C is as ill conditioned as the matrix.
         weights = 1 / (self.roots * (1 + self.roots))
         inner = self.V @ (weights[:, None] * (self.V.mH @ gram(self.G, X)))
-        return torch.addmm(X, self.G, inner.to(X.dtype), alpha=-1)
+        return torch.addmm(X, self.G, cast_like(inner, X), alpha=-1)
 
     def apply(self, X: Tensor) -> Tensor:
         """W X."""

@@ -11,8 +11,8 @@ from torch import Tensor
 from torch_randnla.core.blocks import TEMPORARY
 from torch_randnla.core.checks import check_finite, check_int, check_real
 from torch_randnla.core.estimate import Estimate
-from torch_randnla.core.precision import eps
-from torch_randnla.estimators.sampling import RunningEstimate, average, exactly
+from torch_randnla.core.precision import eps, to_device
+from torch_randnla.estimators.sampling import FEW_SIGNS, RunningEstimate, average, exactly
 from torch_randnla.krylov.expansion import Rule
 from torch_randnla.operators.arrays import from_numpy
 
@@ -46,6 +46,7 @@ class Density:
     _coarse: Rule | None  # The same from fewer steps; None if the rule is the whole spectrum.
     _spreads: Tensor  # How far from each node its eigenvalues may lie.
     _blurred: bool = False  # Whether the weights are spread that far already.
+    _device: torch.device | None = None  # That of the matrix; by default that of the rule.
 
     @property
     def nodes(self) -> Tensor:
@@ -60,21 +61,27 @@ class Density:
     def _flat(self) -> tuple[Tensor, Tensor]:
         used = self._rule.weights > 0
         nodes, order = self._rule.nodes[used].sort(stable=True)
-        return nodes.to(self._dtype), (self._rule.weights[used][order] / len(used)).to(self._dtype)
+        return self._narrow(nodes), self._narrow(self._rule.weights[used][order] / len(used))
+
+    def _narrow(self, x: Tensor) -> Tensor:
+        dtype = self._dtype.to_complex() if x.is_complex() else self._dtype
+        return to_device(x.to(dtype), self._device or x.device)
 
     def _average(self, samples: Tensor) -> RunningEstimate:
         return exactly(samples[0]) if self._coarse is None else average(samples)
 
     def _estimate(self, summary: RunningEstimate, shape: torch.Size) -> Estimate:
-        dtype = self._dtype.to_complex() if summary.value.is_complex() else self._dtype
-        value, stderr = summary.value.to(dtype), summary.stderr.to(self._dtype)
-        samples = None if shape or summary.samples is None else summary.samples.flatten().to(dtype)
+        value, stderr = self._narrow(summary.value), self._narrow(summary.stderr)
+        samples = (
+            None if shape or summary.samples is None else self._narrow(summary.samples.flatten())
+        )
         return Estimate(
             value.view(shape), stderr.view(shape), self.matvecs, dof=summary.dof, samples=samples
         )
 
     def _points(self, name: str, points: Any, dtype: torch.dtype) -> Tensor:
         points = from_numpy(points) if isinstance(points, np.ndarray) else points
+        points = points.to(self._spreads.device) if isinstance(points, Tensor) else points
         points = torch.as_tensor(points, dtype=dtype, device=self._spreads.device).detach()
         check_finite(name, points)
         return points
@@ -112,8 +119,19 @@ class Density:
         below = torch.special.ndtr(8 * distances if self._blurred else distances)
         summary = self._average(self.size * (weights * (below[1] - below[0])).sum(dim=1))
         if self._coarse is not None:
+            summary = summary.widened(self._hidden(summary, low, high))
             summary = summary.widened(self.size * self._misplaced(distances).sum())
         return self._estimate(summary, torch.Size())
+
+    def _hidden(self, count: RunningEstimate, low: float, high: float) -> float:
+        """An error for a count on which a few sign probes agree, as they may by chance.
+
+        They all see, or all miss, an eigenvector with two entries once in 2^(probes - 1) times.
+        """
+        probes, agree = len(self._rule.nodes), count.stderr <= 1e-3
+        if probes >= FEW_SIGNS or not agree or (low, high) == (-math.inf, math.inf):
+            return 0.0
+        return 2 ** ((1 - probes) / 2)
 
     def _misplaced(self, distances: Tensor) -> Tensor:
         """For each end, a standard error for the mass on its wrong side."""

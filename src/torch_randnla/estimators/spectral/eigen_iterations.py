@@ -1,4 +1,4 @@
-"""The iterations behind `eigsh`."""
+"""The iterations behind `eigsh`. Their small matrices are on the host, at two reads each."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,8 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_randnla.core.long_sums import inner
+from torch_randnla.core.precision import HOST, cast_like, to_device
 from torch_randnla.core.random import Stream
-from torch_randnla.linalg.basis import BREAKDOWN, new_directions, orthonormalize
+from torch_randnla.krylov.directions import directions_from_grams, new_directions, qr_without_reads
+from torch_randnla.krylov.host import on_host
+from torch_randnla.krylov.products import CountedOperator, unchecked
+from torch_randnla.linalg.basis import BREAKDOWN
 from torch_randnla.linalg.gram import gram, row_chunks
 from torch_randnla.linalg.norms import column_norms, nonzero_or_one
 from torch_randnla.operators.base import LinearOperator
@@ -87,18 +92,34 @@ def _start_block(A: LinearOperator, width: int, guess: Tensor | None, rng: Strea
 
 def _rotate(V: Tensor, C: Tensor) -> None:
     """Overwrite the leading columns of V with V C."""
-    C = C.to(V.dtype)
+    C = cast_like(C, V)
     for rows in row_chunks(V):
         V[rows, : C.shape[1]] = V[rows, : len(C)] @ C
 
 
 def _residuals(V: Tensor, AV: Tensor, C: Tensor, values: Tensor) -> Tensor:
     # Transposed, so that each residual is contiguous like the columns of V.
-    return (C.T.to(V.dtype) @ AV.T).addmm_((C * values).T.to(V.dtype), V.T, alpha=-1).T
+    return (cast_like(C.T, V) @ AV.T).addmm_(cast_like((C * values).T, V), V.T, alpha=-1).T
+
+
+def _projected(A: CountedOperator, V: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
+    """A X, and V*AX on the host."""
+    with unchecked(A):
+        Y = A @ X
+    A.refuse_nonfinite(small := on_host(inner(V, Y)))
+    return Y, small
+
+
+def _measure(V: Tensor, R: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Normalize the columns of R in place; return their lengths, V*R and R*R on the host."""
+    lengths = column_norms(R)
+    R /= nonzero_or_one(lengths)
+    small = on_host(torch.cat((lengths[None], inner(V, R), inner(R, R))))
+    return small[0].real, small[1 : 1 + V.shape[1]], small[1 + V.shape[1] :]
 
 
 def restarted_lanczos(
-    A: LinearOperator,
+    A: CountedOperator,
     goal: WantedPairs,
     guess: Tensor | None,
     block: int,
@@ -114,25 +135,24 @@ def restarted_lanczos(
     n, k, tracked = A.shape[0], goal.k, goal.tracked
     V, AV = (torch.empty(capacity, n, dtype=A.dtype, device=A.device).T for _ in range(2))
     new = _start_block(A, tracked, guess, rng)
-    H = gram(V[:, :0], V[:, :0])
+    H = on_host(torch.empty(0, 0, dtype=A.dtype, device=HOST))
     size, scale, last = 0, 0.0, H
     for iteration in range(1, goal.max_iterations + 1):
         added = slice(size, size + new.shape[1])
         V[:, added] = new
         del new
-        AV[:, added] = A @ V[:, added]
         size = added.stop
         H = torch.nn.functional.pad(H, (0, size - len(H), 0, size - len(H)))
-        H[:, added] = gram(V[:, :size], AV[:, added])
+        AV[:, added], H[:, added] = _projected(A, V[:, :size], V[:, added])
         values, C = torch.linalg.eigh(H, UPLO="U")
         scale = max(scale, float(values.abs().max()))
         order = goal.order(values)
         values, C = values[order], C[:, order]
         R = _residuals(V[:, :size], AV[:, :size], C[:, :tracked], values[:tracked])
-        residuals = column_norms(R)
+        residuals, VR, RR = _measure(V[:, :size], R)
         active = goal.unsettled(values[:tracked], residuals, scale)
         if iteration < _MIN_ITERATIONS:
-            informative = residuals > BREAKDOWN[residuals.dtype] * scale
+            informative = residuals > BREAKDOWN[A.dtype.to_real()] * scale
             active[k:] = informative[k:]
             if not bool(active.any()):
                 active = informative
@@ -142,10 +162,10 @@ def restarted_lanczos(
         if iteration >= _MIN_ITERATIONS:
             # A true residual is orthogonal to the basis. One that lies in it is noise in the
             # products, which no larger basis removes.
-            active &= column_norms(gram(V[:, :size], R)) < _STUCK * residuals
+            active &= column_norms(VR) < _STUCK
         chosen = active.nonzero()[:block, 0]
-        R = R[:, chosen].div_(residuals[chosen])
-        new = new_directions(V[:, :size], R, goal.eps**0.5)
+        R = R[:, to_device(chosen, R.device)]
+        new = directions_from_grams(V[:, :size], R, VR[:, chosen], RR[chosen][:, chosen])
         del R
         if new.shape[1] == 0:
             converged = not bool(goal.unsettled(values[:tracked], residuals, scale).any())
@@ -160,12 +180,12 @@ def restarted_lanczos(
             _rotate(AV, K)
             H = K.mH @ (C * values) @ C.mH @ K
             size, last = len(H), K.mH @ last
-    vectors = V[:, :size] @ C[:, :k].to(A.dtype)
+    vectors = V[:, :size] @ cast_like(C[:, :k], A)
     return RitzPairs(values[:k], vectors, residuals[:k], iteration, converged)
 
 
 def power(
-    A: LinearOperator,
+    A: CountedOperator,
     goal: WantedPairs,
     guess: Tensor | None,
     rng: Stream,
@@ -182,15 +202,15 @@ def power(
     one_guard = replace(goal, which="largest")
     shift = scale = 0.0
     for iteration in range(1, goal.max_iterations + 1):
-        Y = A @ Q
-        values, C = torch.linalg.eigh(gram(Q, Y))
+        Y, H = _projected(A, Q, Q)
+        values, C = torch.linalg.eigh(H)
         scale = max(scale, float(values.abs().max()))
         order = goal.merit(values).argsort(descending=True, stable=True)
         values, C = values[order], C[:, order]
-        residuals = column_norms(_residuals(Q, Y, C, values))
+        residuals = on_host(column_norms(_residuals(Q, Y, C, values)))
         merit = goal.merit(values)
         settled = ~one_guard.unsettled(merit, residuals, scale)[: k + 1]
-        vectors = Q @ C[:, :k].to(Q.dtype)
+        vectors = Q @ cast_like(C[:, :k], Q)
         # Only a wanted value that outweighs the far end has been amplified by the powers.
         outweighed = bool(sign and merit[-1] + shift < 0)
         converged = iteration >= _MIN_ITERATIONS and not outweighed and bool(settled.all())
@@ -198,27 +218,34 @@ def power(
             break
         if outweighed:
             shift = float(residuals[-1] - merit[-1])
-            Q = _start_block(A, width, vectors[:, merit[:k] > shift], rng)
+            Q = _start_block(A, width, vectors[:, : int((merit[:k] > shift).sum())], rng)
         else:
-            Q = orthonormalize(torch.add(Y, Q, alpha=sign * shift))
+            Q = qr_without_reads(torch.add(Y, Q, alpha=sign * shift))[0]
     return RitzPairs(values[:k], vectors, residuals[:k], iteration, converged)
+
+
+def _displaced(guess: Tensor | None, found: RitzPairs) -> bool:
+    """Whether some direction of the guess is missing from the result."""
+    if guess is None or not guess.shape[1]:
+        return False
+    kept = on_host(gram(found.vectors, guess / nonzero_or_one(column_norms(guess))))
+    return bool(torch.linalg.svdvals(kept)[-1] <= 0.7)
 
 
 def until_confirmed(
     iterate: Callable[[WantedPairs, Tensor | None], RitzPairs],
     goal: WantedPairs,
     guess: Tensor | None,
+    narrow: bool,
 ) -> RitzPairs:
-    """Iterate from a guess, and again from the result for as long as a part of it is displaced.
+    """Iterate, and again from the result and a fresh random vector while that may find more.
 
-    A run has one random vector beside a full guess. Once that has found a better eigenvector,
-    stale but exact ones fill the block, and nothing is left to look for a second.
+    A ``narrow`` block finds only as many copies of an eigenvalue as it has vectors, so its result
+    is always confirmed. A run from a full guess has one random vector. Once that has found a better
+    eigenvector, stale but exact ones fill the block, and nothing is left to look for a second.
     """
     found = iterate(goal, guess)
-    while guess is not None and guess.shape[1] and goal.k > 1 and found.converged:
-        kept = gram(found.vectors, guess / nonzero_or_one(column_norms(guess)))
-        if torch.linalg.svdvals(kept)[-1] > 0.7:
-            break
+    while goal.k > 1 and found.converged and (narrow or _displaced(guess, found)):
         if found.iterations == goal.max_iterations:
             return found._replace(converged=False)
         guess, before = found.vectors, found

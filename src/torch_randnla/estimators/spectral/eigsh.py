@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_randnla.core.checks import check_choice, check_int, check_real
 from torch_randnla.core.convergence import warn_unconverged
 from torch_randnla.core.memory import check_fits
-from torch_randnla.core.precision import eps, full_precision, in_double
+from torch_randnla.core.precision import cast_like, eps, full_precision, in_double, to_device
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.core.unpacking import Unpacks
 from torch_randnla.estimators.spectral.eigen_iterations import (
@@ -52,8 +52,8 @@ def _dense(A: CountedOperator, goal: WantedPairs) -> RitzPairs:
     M = A.to_dense()
     values, vectors = torch.linalg.eigh(in_double(M + M.mH) / 2)
     chosen = goal.order(values)[: goal.k]
-    values, vectors = values[chosen], vectors[:, chosen].to(M.dtype)
-    residuals = column_norms(M @ vectors - vectors * values.to(M.dtype))
+    values, vectors = values[chosen], cast_like(vectors[:, chosen], M)
+    residuals = column_norms(M @ vectors - vectors * cast_like(values, M))
     return RitzPairs(values, vectors, residuals, 1, True)
 
 
@@ -167,10 +167,11 @@ def find_eigenpairs(
             return power(A, goal, guess, rng)
         return restarted_lanczos(A, goal, guess, block, capacity, rng)
 
+    narrow = method == "lanczos" and block < width
     with A.showing(progress):
         small = n <= (capacity if method == "lanczos" else width + 2)
-        found = _dense(A, goal) if small else until_confirmed(iterate, goal, guess)
-    values, residuals = found.values.to(real), found.residuals.to(real)
+        found = _dense(A, goal) if small else until_confirmed(iterate, goal, guess, narrow)
+    values, residuals = (to_device(x.to(real), A.device) for x in (found.values, found.residuals))
     return Eigenpairs(
         values, found.vectors, residuals, found.iterations, A.matvecs, found.converged
     )

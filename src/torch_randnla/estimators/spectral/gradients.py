@@ -32,7 +32,7 @@ class _FirstOrder(torch.autograd.Function):
 
 
 def with_gradient(value: Tensor, surrogate: Tensor) -> Tensor:
-    return _FirstOrder.apply(value, surrogate.to(value.dtype))
+    return _FirstOrder.apply(value, surrogate.to(value.device, value.dtype))
 
 
 def derivatives(f: ScalarFunction, nodes: Tensor) -> list[Elementwise]:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_randnla.core.checks import check_choice, check_int, check_real
 from torch_randnla.core.estimate import Estimate
-from torch_randnla.core.precision import eps, full_precision, in_double
+from torch_randnla.core.precision import cast_like, eps, full_precision, in_double, sum_in_double
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.estimators.sampling import Tolerance
 from torch_randnla.estimators.spectral.quadrature import StochasticQuadrature
@@ -17,7 +17,7 @@ from torch_randnla.estimators.spectral.trace_function import is_small, make_plan
 from torch_randnla.krylov.expansion import Expansion, ScalarFunction
 from torch_randnla.krylov.gauss import DenseExpansion, LanczosExpansion
 from torch_randnla.krylov.products import CountedOperator
-from torch_randnla.linalg.norms import column_dots
+from torch_randnla.krylov.radau import unseen_by_probes
 from torch_randnla.lowrank.cholesky import pivoted_cholesky
 from torch_randnla.lowrank.nystrom import nystrom
 from torch_randnla.operators.base import LinearOperator
@@ -50,10 +50,8 @@ class _Whitened(LinearOperator):
         def trace() -> float:
             total = whole
             for block in (W.V / W.roots).split(counted.block_width, dim=1):
-                X = W.scale * (W.G @ block.to(self.dtype))
-                total -= float(
-                    column_dots(in_double(X), in_double((self.A @ X).detach())).real.sum()
-                )
+                X = W.scale * (W.G @ cast_like(block, self))
+                total -= float(sum_in_double(X.conj() * (self.A @ X).detach()).real)
                 counted.matvecs += X.shape[1]
             return total
 
@@ -161,10 +159,15 @@ def logdet(
     operator.matvecs = counted.matvecs
     offset, control = 0.0 if W is None else W.logdet(), None
     if whitened is not None and entries is not None and not small:
-        control = whitened.control(in_double(entries.diagonal()) + added, operator, plan.probes)
+        control = whitened.control(
+            in_double(entries.diagonal()) + in_double(added), operator, plan.probes
+        )
 
     def lanczos(count: int) -> Expansion:
-        return LanczosExpansion(operator, rng.probes(n, count, operator))
+        # If A is semidefinite, as the nodes will show, the shift bounds the spectrum from below.
+        least = float((added if W is None else added * W.scale[:, 0].square()).min())
+        start, unseen = rng.probes(n, count, operator), unseen_by_probes(count, n)
+        return LanczosExpansion(operator, start, unseen=unseen, known=(least, None))
 
     log = ScalarFunction(torch.log, operator)
     estimator = StochasticQuadrature(operator, [log], plan, offset, control)

@@ -12,8 +12,9 @@ from torch_randnla.estimators.spectral.density import check_interval
 from torch_randnla.krylov.chebyshev import enclose_spectrum
 from torch_randnla.krylov.expansion import checkpoints
 from torch_randnla.krylov.functions import relative_tolerance
-from torch_randnla.krylov.gauss import LanczosExpansion, Ritz
+from torch_randnla.krylov.gauss import LanczosExpansion
 from torch_randnla.krylov.products import CountedOperator, as_block
+from torch_randnla.krylov.radau import Ritz
 from torch_randnla.operators.base import LinearOperator
 from torch_randnla.operators.convert import MatrixLike, as_square
 

@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torch_randnla.core.convergence import warn_unconverged
 from torch_randnla.core.estimate import Estimate
-from torch_randnla.core.precision import eps
+from torch_randnla.core.precision import HOST, eps
 from torch_randnla.estimators.sampling import (
+    FEW_SIGNS,
     RunningEstimate,
     Tolerance,
     average,
@@ -23,6 +24,7 @@ from torch_randnla.krylov.expansion import (
     Expansion,
     Quadrature,
     ScalarFunction,
+    bounded,
     quadrature,
     vector_change,
 )
@@ -52,12 +54,14 @@ class _Part:
     forms: Quadrature
     surrogates: list[Tensor]
     settled: bool
+    steps: int
 
 
 class StochasticQuadrature:
     """tr f(A) = offset + an optional known part + the mean of v*f(A)v over probes v.
 
-    ``control`` may take from each v*f(A)v something of mean zero.
+    ``control`` may take from each v*f(A)v something of mean zero. ``signs`` says that the probes
+    are random signs, whose samples can agree by chance.
     """
 
     def __init__(
@@ -67,8 +71,9 @@ class StochasticQuadrature:
         plan: Plan,
         offset: float = 0.0,
         control: Callable[[Expansion, Quadrature], Quadrature] | None = None,
+        signs: bool = True,
     ) -> None:
-        self.control = control
+        self.control, self.signs = control, signs and not A.dtype.is_complex
         self.A, self.functions, self.plan, self.offset = A, functions, plan, offset
         self.sampled: list[_Part] = []
         self.known: _Part | None = None
@@ -77,9 +82,15 @@ class StochasticQuadrature:
     def count(self) -> int:
         return sum(part.forms.values.shape[1] for part in self.sampled)
 
-    def _converge(self, run: Expansion, allowed: Callable[[Quadrature], Tensor]) -> _Part:
-        floor = max(1e-7, 30 * eps(self.A.dtype))
-        for steps in self.plan.ladder:
+    @property
+    def _floor(self) -> float:
+        """The relative bias that is not worth more steps."""
+        return max(1e-7, 30 * eps(self.A.dtype))
+
+    def _converge(
+        self, run: Expansion, allowed: Callable[[Quadrature], Tensor], fewest: int = 0
+    ) -> _Part:
+        for steps in (steps for steps in self.plan.ladder if steps >= fewest):
             run.advance(steps)
             forms = quadrature(run, self.functions)
             if self.control is not None:
@@ -87,7 +98,9 @@ class StochasticQuadrature:
             slopes = []
             if self.A.tracked and torch.is_grad_enabled():
                 slopes = [derivatives(f, run.rule(run.steps).nodes[0]) for f in self.functions]
-            limit = torch.maximum(allowed(forms), floor * forms.sizes.mean(dim=1))
+            limit = torch.maximum(allowed(forms), self._floor * forms.sizes.mean(dim=1))
+            if steps == self.plan.ladder[-1] or bool((forms.bias.mean(dim=1) <= limit).all()):
+                forms = bounded(run, self.functions, forms)
             settled = self.plan.fixed_steps or (
                 bool((forms.bias.mean(dim=1) <= limit).all())
                 and not forms.blank
@@ -95,7 +108,7 @@ class StochasticQuadrature:
             )
             if settled:
                 break
-        return _Part(forms, [surrogate(run, parts) for parts in slopes], settled)
+        return _Part(forms, [surrogate(run, parts) for parts in slopes], settled, steps)
 
     def _allowed_bias(self, samples: Tensor, total: int, known: Tensor) -> Tensor:
         """From the standard error that ``total`` probes like these, or the tolerance, will give."""
@@ -120,10 +133,19 @@ class StochasticQuadrature:
         for count in block_sizes(total - self.count, max(2, self.A.block_width)):
             self.sampled.append(self._converge(make_run(count), allowed))
 
+    def _samples_agree(self) -> bool:
+        """Whether so few probes agree to rounding that chance could explain it."""
+        if not 1 < self.count < FEW_SIGNS:
+            return False
+        samples = self._samples().detach()
+        sizes = torch.cat([part.forms.sizes for part in self.sampled], dim=1).mean(dim=1)
+        spread = (samples - samples[:, :1]).abs().amax(dim=1)
+        return bool((spread <= 10 * self._floor * sizes).any())
+
     def _summaries(self) -> list[RunningEstimate]:
         summaries = []
         for i in range(len(self.functions)):
-            bias = size = torch.zeros((), dtype=torch.float64, device=self.A.device)
+            bias = size = torch.zeros((), dtype=torch.float64, device=HOST)
             base, gradient = size + self.offset, []
             if self.known is not None:
                 forms = self.known.forms
@@ -147,16 +169,22 @@ class StochasticQuadrature:
     ) -> list[Estimate]:
         """Sample with ``make_run(count)``, and add the trace over the subspace of ``known``."""
         plan, tolerance = self.plan, self.plan.tolerance
-        base = torch.zeros(len(self.functions), dtype=torch.float64, device=self.A.device)
+        base = torch.zeros(len(self.functions), dtype=torch.float64, device=HOST)
         if known is not None and make_run is not None:
             base = torch.cat([known.rule(known.steps).integrate(f) for f in self.functions])
         if make_run is not None:
             self._sample(make_run, plan.probes, base)
+            # Signs give equal samples on a diagonal matrix, but also by chance on one with a few
+            # large entries off it. Only more of them can tell which.
+            while self.signs and self._samples_agree():
+                self._sample(make_run, min(4 * self.count, FEW_SIGNS), base)
         if known is not None:
             limit = torch.zeros_like(base.real)
             if self.sampled:
                 limit = self._allowed_bias(self._samples(), self.count, base)
-            self.known = self._converge(known, lambda forms: limit)
+            # The subspace has no error bound of its own, so it takes as many steps as the probes.
+            fewest = min((part.steps for part in self.sampled), default=0)
+            self.known = self._converge(known, lambda forms: limit, fewest)
         summaries = self._summaries()
         while tolerance and make_run is not None and self.count < plan.max_probes:
             excess = max(map(tolerance.excess, summaries))

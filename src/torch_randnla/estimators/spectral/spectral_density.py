@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_randnla.core.checks import check_choice, check_int
-from torch_randnla.core.precision import full_precision
+from torch_randnla.core.memory import check_fits
+from torch_randnla.core.precision import HOST, full_precision
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.estimators.sampling import block_sizes
 from torch_randnla.estimators.spectral.density import Density
@@ -101,6 +102,11 @@ def spectral_density(
     n, rng, bounds = operator.shape[0], Stream(seed), check_bounds(bounds)
     if n == 0:
         raise ValueError("spectral_density needs a matrix with eigenvalues, but A is empty.")
+    if not (small := is_small(operator, probes, steps)):
+        remedy = "Lower probes or steps."
+        check_fits("The density", (8, count, depth), torch.float64, HOST, remedy)
+        if method == "lanczos" and not reorthogonalize:
+            check_fits("The Lanczos matrix", (depth, depth), torch.float64, HOST, remedy)
     operator.require_hermitian()
     found = None
 
@@ -115,7 +121,7 @@ def spectral_density(
         return rules
 
     blurred = False
-    if is_small(operator, probes, steps):
+    if small:
         rule, coarse = _join((DenseExpansion(operator).rule(1),)), None
         spreads = torch.zeros_like(rule.nodes)
     else:
@@ -129,4 +135,6 @@ def spectral_density(
     resolution = rule.nodes.shape[1] / 1.5 if blurred else depth
     bandwidth = (max(extent, 1e-3 * size) or 1.0) / resolution
     real = operator.dtype.to_real()
-    return Density(n, operator.matvecs, bandwidth, real, rule, coarse, spreads, blurred)
+    return Density(
+        n, operator.matvecs, bandwidth, real, rule, coarse, spreads, blurred, operator.device
+    )

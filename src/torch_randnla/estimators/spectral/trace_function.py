@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from typing import Any, overload
 
 import torch
+from torch import Tensor
 
 from torch_randnla.core.checks import check_choice, check_int
 from torch_randnla.core.convergence import warn_unconverged
 from torch_randnla.core.estimate import Estimate
-from torch_randnla.core.precision import eps, full_precision
+from torch_randnla.core.precision import HOST, eps, full_precision
 from torch_randnla.core.random import DISTRIBUTIONS, Seed, Stream
 from torch_randnla.estimators.sampling import RunningEstimate, Tolerance, rounding
 from torch_randnla.estimators.spectral.quadrature import Plan, StochasticQuadrature
@@ -16,13 +17,17 @@ from torch_randnla.krylov.chebyshev import ChebyshevExpansion, check_bounds
 from torch_randnla.krylov.expansion import (
     Elementwise,
     Expansion,
+    Quadrature,
     ScalarFunction,
+    bounded,
     checkpoints,
     quadrature,
 )
 from torch_randnla.krylov.functions import relative_tolerance
 from torch_randnla.krylov.gauss import DenseExpansion, LanczosExpansion, SubspaceExpansion
+from torch_randnla.krylov.host import on_host
 from torch_randnla.krylov.products import CountedOperator, as_block
+from torch_randnla.krylov.radau import unseen_by_probes, unseen_by_vectors
 from torch_randnla.linalg.basis import project_out
 from torch_randnla.linalg.norms import column_norms, nonzero_or_one
 from torch_randnla.operators.convert import MatrixLike, as_square
@@ -121,7 +126,8 @@ def trace_function(
     last: ChebyshevExpansion | None = None
 
     def lanczos(count: int) -> Expansion:
-        return LanczosExpansion(operator, rng.probes(n, count, operator, distribution))
+        start = rng.probes(n, count, operator, distribution)
+        return LanczosExpansion(operator, start, unseen=unseen_by_probes(count, n), known=bounds)
 
     def chebyshev(count: int) -> Expansion:
         nonlocal last
@@ -134,9 +140,11 @@ def trace_function(
     def outside(count: int) -> Expansion:
         Y = project_out(subspace.start, rng.probes(n, count, operator, "gaussian"))
         radius = (n - subspace.start.shape[1]) ** 0.5
-        return LanczosExpansion(operator, Y * (radius / column_norms(Y)))
+        Y, unseen = Y * (radius / column_norms(Y)), unseen_by_probes(count, n)
+        return LanczosExpansion(operator, Y, unseen=unseen, known=bounds)
 
-    estimator = StochasticQuadrature(operator, functions, plan)
+    signs = distribution == "signs" and method != "krylov_aware"
+    estimator = StochasticQuadrature(operator, functions, plan, signs=signs)
     with operator.showing(progress):
         if is_small(operator, probes, steps) or (method == "krylov_aware" and n <= rank):
             estimates = estimator.estimate(None, DenseExpansion(operator))
@@ -183,24 +191,37 @@ def quadratic_form(
     function, X = ScalarFunction(f, operator), as_block(operator, "x", x)
     rtol = max(relative_tolerance(rtol, operator.dtype), 30 * eps(operator.dtype))
     lengths = column_norms(X)
-    X, scale, phases = X / nonzero_or_one(lengths), lengths.double() ** 2, X.real.new_ones(1)
+    X, scale, phases = (
+        X / nonzero_or_one(lengths),
+        on_host(lengths) ** 2,
+        torch.ones(1, device=HOST),
+    )
     if y is not None:
         Y = as_block(operator, "y", y)
         if y.shape != x.shape:
             raise ValueError(f"x has shape {tuple(x.shape)}, but y has {tuple(y.shape)}.")
         # Polarization, of unit vectors so that neither drowns the other.
-        scale = lengths.double() * column_norms(Y) / 4
+        scale = on_host(lengths) * on_host(column_norms(Y)) / 4
         Y, real = Y / nonzero_or_one(column_norms(Y)), not (X.is_complex() or Y.is_complex())
-        phases = torch.tensor([1, -1] if real else [1, -1, 1j, -1j], device=X.device)
+        phases = torch.tensor([1, -1] if real else [1, -1, 1j, -1j], device=HOST)
         X = torch.cat([X + phase * Y for phase in phases.tolist()], dim=1)
     operator.require_hermitian()
-    run, shape = LanczosExpansion(operator, X, keep=False), (len(phases), len(scale))
+    unseen = unseen_by_vectors(max(X.shape[1], 1), max(len(X), 1), rtol)
+    run, shape = LanczosExpansion(operator, X, keep=False, unseen=unseen), (len(phases), len(scale))
+    ladder = list(checkpoints(steps, max_steps))
+
+    def totals(forms: Quadrature) -> tuple[Tensor, Tensor, bool]:
+        bias, sizes = (part.view(shape).sum(dim=0) for part in (forms.bias, forms.sizes))
+        return bias, sizes, bool((bias <= rtol * sizes).all()) and not forms.blank
+
     with operator.showing(progress):
-        for k in checkpoints(steps, max_steps):
+        for k in ladder:
             run.advance(k)
             forms = quadrature(run, [function])
-            bias, sizes = (part.view(shape).sum(dim=0) for part in (forms.bias, forms.sizes))
-            if met := steps is not None or (bool((bias <= rtol * sizes).all()) and not forms.blank):
+            if k == ladder[-1] or totals(forms)[2]:
+                forms = bounded(run, [function], forms)
+            bias, sizes, small = totals(forms)
+            if met := steps is not None or small:
                 break
     if not met:
         warn_unconverged(

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from torch_randnla.core.checks import check_choice
 from torch_randnla.core.estimate import Estimate
-from torch_randnla.core.precision import full_precision, in_double
+from torch_randnla.core.precision import cast_like, full_precision, in_double
 from torch_randnla.core.random import DISTRIBUTIONS, Seed, Stream
 from torch_randnla.estimators.sampling import (
     Estimator,
     RunningEstimate,
     Tolerance,
     average,
-    block_sizes,
+    pooled_with_witness,
     refine,
     rounding,
     skewed_dof,
@@ -26,6 +26,8 @@ from torch_randnla.linalg.gram import row_chunks
 from torch_randnla.linalg.norms import column_dots, column_norms
 from torch_randnla.operators.convert import MatrixLike, as_square
 
+_JITTER = 0.2  # Sizes within this share of 1 add under 6% to the variance.
+
 
 class HutchinsonDiagonal(Estimator):
     """The mean of conj(ω) ∘ Aω (Bekas, Kokiopoulou and Saad, 2007), as a running sum."""
@@ -34,27 +36,51 @@ class HutchinsonDiagonal(Estimator):
         super().__init__(A, rng, distribution)
         self.mean = in_double(torch.zeros(A.shape[0], dtype=A.dtype, device=A.device))
         self.spread = torch.zeros_like(self.mean.real)  # The root of the squared deviations' sum.
+        self.residual: Tensor | None = None
+        self.few += math.log2(max(A.shape[0], 1))  # Every entry is a chance to agree.
+
+    def _absorb(self, samples: Tensor, before: int) -> None:
+        mean, count = samples.mean(dim=0), len(samples)
+        step, total = in_double(mean) - self.mean, before + count
+        between = step.abs() * (before * count / total) ** 0.5
+        self.spread = self.spread.hypot(between).hypot(in_double(column_norms(samples - mean)))
+        self.mean = self.mean + step * (count / total)
 
     def spend(self, matvecs: int) -> None:
-        for count in block_sizes(matvecs - self.spent, self.A.block_width):
-            probes = self.draw(count)
-            samples = (probes.conj() * (self.A @ probes)).T
-            mean, total = samples.mean(dim=0), self.spent + count
-            step = mean - self.mean
-            between = step.abs() * (self.spent * count / total) ** 0.5
-            self.spread = self.spread.hypot(between).hypot(column_norms(samples - mean))
-            self.mean, self.spent = self.mean + step * (count / total), total
+        for probes in self.blocks(matvecs):
+            products, plain = self.A @ probes, probes.shape[1] - self.witnessed
+            if plain:
+                self._absorb((probes.conj() * products)[:, :plain].T, self.spent)
+            if self.witnessed:
+                # As in `PlainHutchinson`, the witness measures what the signs' diagonal leaves.
+                diagonal = cast_like(self.mean, probes)
+                residual = products[:, -1] - diagonal * probes[:, -1]
+                self._absorb((diagonal + probes[:, -1] * residual)[None], self.spent + plain)
+                self.residual = in_double(residual.abs())
 
     def summary(self) -> RunningEstimate:
         k = self.spent
         stderr = self.spread / (k * (k - 1)) ** 0.5 if k > 1 else self.spread + math.inf
-        return RunningEstimate(self.mean, stderr, skewed_dof(k)).widened(
-            rounding(self.A, self.mean.abs())
-        )
+        summary = RunningEstimate(self.mean, stderr, skewed_dof(k))
+        if self.residual is not None:
+            summary = pooled_with_witness(summary, self.residual, k)
+        return summary.widened(rounding(self.A, self.mean.abs()))
 
 
 class XDiag(RangeEstimator):
     """dᵢ = diag PᵢA + conj(ωᵢ) ∘ (I - Pᵢ)Aωᵢ, with Pᵢ as in `XTrace`."""
+
+    def draw(self, count: int, more: bool = False) -> Tensor:
+        """A few signs get random sizes, so that no direction of A is orthogonal to them all.
+
+        A witness from the sphere would add the diagonal itself to the noise. Dividing by these
+        probes, in place of multiplying, does not.
+        """
+        probes = self.probes(count, self.distribution)
+        if self.spent or not self.may_agree(count):
+            return probes
+        sizes = 1 + _JITTER * (2 * self.rng.uniform(probes.T.shape, self.A.device) - 1)
+        return probes * cast_like(sizes, probes).T
 
     def multiply(self, X: Tensor) -> Tensor:
         return self.A @ X
@@ -68,7 +94,9 @@ class XDiag(RangeEstimator):
         for rows in row_chunks(self.Q):
             Q, Z = in_double(self.Q[rows]) @ U, in_double(self.Z[rows]) @ U
             terms = Q * Z.conj()
-            rest = (Q @ S) * (missed * self.Omega[rows].conj() - (Z @ S).conj())
+            Omega = in_double(self.Omega[rows])
+            weights = Omega.reciprocal() if self.distribution == "signs" else Omega.conj()
+            rest = (Q @ S) * (missed * weights - (Z @ S).conj())
             part = average(terms.sum(dim=1) + rest.T)._replace(samples=None)
             parts.append(part.widened(rounding(self.A, 4 * terms.abs().sum(dim=1))))
         values, errors, dofs, _ = zip(*parts, strict=True)

@@ -7,33 +7,88 @@ from torch import Tensor
 
 from torch_randnla.core.checks import check_choice, check_real
 from torch_randnla.core.estimate import Estimate
-from torch_randnla.core.precision import full_precision, in_double
+from torch_randnla.core.precision import full_precision, in_double, wide
 from torch_randnla.core.random import DISTRIBUTIONS, Seed, Stream
-from torch_randnla.estimators.sampling import Estimator, Tolerance, identity_blocks, refine
+from torch_randnla.estimators.sampling import (
+    Estimator,
+    RunningEstimate,
+    Tolerance,
+    identity_blocks,
+    refine,
+)
+from torch_randnla.estimators.trace.batches import OperatorBatch, diagonals, no_columns
 from torch_randnla.estimators.trace.hutchinson import (
     AdaptiveHutchPlusPlus,
-    Hutchinson,
     HutchPlusPlus,
+    PlainHutchinson,
 )
 from torch_randnla.estimators.trace.nystrom_trace import NystromPlusPlus, XNysTrace
 from torch_randnla.estimators.trace.xtrace import XTrace
 from torch_randnla.krylov.products import CountedOperator
+from torch_randnla.operators.arrays import as_tensor
 from torch_randnla.operators.convert import MatrixLike, as_square
+from torch_randnla.operators.shards import is_dtensor
 
 _METHODS: dict[str, type[Estimator]] = {
-    "hutchinson": Hutchinson,
+    "hutchinson": PlainHutchinson,
     "hutch++": HutchPlusPlus,
     "nystrom++": NystromPlusPlus,
     "xtrace": XTrace,
     "xnystrace": XNysTrace,
 }
+#: The methods that run on a whole batch at once.
+BATCHED_METHODS = ("hutchinson", "hutch++", "xtrace")
 
 
 def exact_diagonal(A: CountedOperator) -> Tensor:
     """The diagonal in double precision, from one product per column."""
     # Copies, because a view would keep each whole product alive.
-    parts = [A.attached(block).diagonal(-start).clone() for start, block in identity_blocks(A)]
-    return in_double(torch.cat(parts) if parts else torch.zeros(0, dtype=A.dtype, device=A.device))
+    parts = [
+        A.attached(block).diagonal(-start, -2, -1).clone() for start, block in identity_blocks(A)
+    ]
+    return in_double(torch.cat(parts, dim=-1) if parts else no_columns(A).sum(dim=-1))
+
+
+def estimate_trace(
+    A: CountedOperator,
+    method: str,
+    matvecs: int | None,
+    tolerance: Tolerance | None,
+    distribution: str | None,
+    rng: Stream,
+    progress: bool | None,
+) -> tuple[RunningEstimate, bool]:
+    """The trace of a matrix, or without a tolerance of each in a batch, and whether it met that."""
+    if distribution is None:
+        distribution = "signs" if method == "hutchinson" else "sphere"
+    check_choice("distribution", distribution, DISTRIBUTIONS)
+    kind = AdaptiveHutchPlusPlus if tolerance and method == "hutch++" else _METHODS[method]
+    with A.showing(progress):
+        estimator = kind(A, rng, distribution)
+        return refine(estimator, lambda: exact_diagonal(A).sum(dim=-1), matvecs, tolerance)
+
+
+def _as_batch(A: MatrixLike) -> Tensor | None:
+    """A dense tensor of square matrices with leading axes, or None for any other matrix."""
+    if getattr(A, "ndim", 2) <= 2 or (tensor := as_tensor(A)) is None or is_dtensor(tensor):
+        return None
+    if tensor.layout != torch.strided or tensor.shape[-2] != tensor.shape[-1]:
+        raise ValueError(
+            "trace needs a square matrix or a dense batch of them, but A has shape "
+            f"{tuple(tensor.shape)} and layout {tensor.layout}."
+        )
+    return wide(tensor)
+
+
+def _stacked(estimates: list[Estimate], batch: torch.Size) -> Estimate:
+    """One estimate with an entry for each, and the work of the costliest."""
+    return Estimate(
+        torch.stack([estimate.value for estimate in estimates]).view(batch),
+        torch.stack([estimate.stderr for estimate in estimates]).view(batch),
+        max(estimate.matvecs for estimate in estimates),
+        all(estimate.converged for estimate in estimates),
+        dof=min(estimate.dof for estimate in estimates),
+    )
 
 
 @full_precision
@@ -73,21 +128,29 @@ def trace(
         derivatives in the tensors that define ``A`` are unbiased estimates too.
     """
     check_choice("method", method, _METHODS)
-    if distribution is None:
-        distribution = "signs" if method == "hutchinson" else "sphere"
-    check_choice("distribution", distribution, DISTRIBUTIONS)
-    tolerance = Tolerance.parse(rtol, atol, confidence)
-    kind = AdaptiveHutchPlusPlus if tolerance and method == "hutch++" else _METHODS[method]
-    operator = CountedOperator(as_square(A, "trace"), "trace")
-    estimator = kind(operator, Stream(seed), distribution)
-    with operator.showing(progress):
-        summary, met = refine(estimator, lambda: exact_diagonal(operator).sum(), matvecs, tolerance)
-    if operator.hermitian:
-        samples = None if summary.samples is None else summary.samples.real
-        summary = summary._replace(value=summary.value.real, samples=samples)
-    if tolerance and not met:
-        tolerance.warn(operator, summary, "Raise matvecs")
-    return summary.finish(operator, met)
+    tolerance, rng = Tolerance.parse(rtol, atol, confidence), Stream(seed)
+
+    def of(operator: CountedOperator) -> Estimate:
+        summary, met = estimate_trace(
+            operator, method, matvecs, tolerance, distribution, rng, progress
+        )
+        if operator.hermitian:
+            samples = None if summary.samples is None else summary.samples.real
+            summary = summary._replace(value=summary.value.real, samples=samples)
+        if tolerance and not met:
+            tolerance.warn(operator, summary, "Raise matvecs")
+        return summary.finish(operator, met)
+
+    if (matrices := _as_batch(A)) is None:
+        return of(CountedOperator(as_square(A, "trace"), "trace"))
+    batch, n = matrices.shape[:-2], matrices.shape[-1]
+    if matrices.numel() == 0:
+        zeros = diagonals(matrices).sum(dim=-1)
+        return Estimate(zeros, torch.zeros_like(zeros.real.detach()), 0)
+    if tolerance is None and method in BATCHED_METHODS:
+        return of(OperatorBatch(matrices.matmul, tuple(batch), n, matrices, "trace"))
+    each = [of(CountedOperator(as_square(M, "trace"), "trace")) for M in matrices.flatten(0, -3)]
+    return _stacked(each, batch)
 
 
 def matvecs_needed(

@@ -5,19 +5,19 @@ import math
 import torch
 from torch import Tensor
 
-from torch_randnla.core.precision import in_double
+from torch_randnla.core.long_sums import inner
+from torch_randnla.core.precision import in_double, sum_in_double
 from torch_randnla.core.random import Stream
 from torch_randnla.estimators.sampling import (
     Estimator,
     RunningEstimate,
     average,
-    block_sizes,
     enough,
+    pooled_with_witness,
     rounding,
 )
+from torch_randnla.estimators.trace.batches import extend_bases, lengths, no_columns
 from torch_randnla.krylov.products import CountedOperator
-from torch_randnla.linalg.basis import extend_basis
-from torch_randnla.linalg.gram import gram
 from torch_randnla.linalg.norms import column_dots
 
 
@@ -34,18 +34,50 @@ class Hutchinson(Estimator):
         return in_double(column_dots(probes, products))
 
     def spend(self, matvecs: int) -> None:
-        for count in block_sizes(matvecs - self.spent, self.A.block_width):
-            probes = self.draw(count)
+        for probes in self.blocks(matvecs):
             self.samples.append(self.measure(probes, self.A.attached(probes)))
-            self.spent += count
 
     def summary(self) -> RunningEstimate:
-        samples = torch.cat(self.samples)
-        return average(samples).widened(rounding(self.A, samples.abs().mean()))
+        samples = torch.cat(self.samples, dim=-1).movedim(-1, 0)
+        return average(samples).widened(rounding(self.A, samples.abs().mean(dim=0)))
 
     def plan(self, excess: float) -> int:
         count = sum(map(len, self.samples))
         return self.spent + enough(count, excess, growth=4) - count
+
+
+class PlainHutchinson(Hutchinson):
+    """`Hutchinson` on the whole matrix, which a witness leaves exact on a diagonal one.
+
+    The witness ω measures A - D, for the diagonal D that the signs before it found. Its residual
+    (A - D)ω shows the entries off the diagonal, which are the variance of the signs.
+    """
+
+    def __init__(self, A: CountedOperator, rng: Stream, distribution: str) -> None:
+        super().__init__(A, rng, distribution)
+        self.terms: Tensor | float = 0.0  # The sum of ω ∘ Aω, while a witness may follow.
+        self.residual: Tensor | None = None
+
+    def measure(self, probes: Tensor, products: Tensor) -> Tensor:
+        samples = super().measure(probes, products)
+        if not self.may_agree(max(self.drawn, 2)):
+            return samples
+        signs = slice(-1 if self.witnessed else None)
+        self.terms = self.terms + (probes[..., signs] * products[..., signs]).sum(-1, keepdim=True)
+        if not self.witnessed:
+            return samples
+        witness, diagonal = probes[..., -1:], self.terms / (self.drawn - 1)
+        residual = products[..., -1:] - diagonal * witness
+        self.residual = in_double(lengths(residual.detach()))[..., 0]
+        last = sum_in_double(diagonal, -2) + super().measure(witness, residual)
+        return torch.cat((samples[..., :-1], last), dim=-1)
+
+    def summary(self) -> RunningEstimate:
+        if self.residual is None:
+            return super().summary()
+        samples = torch.cat(self.samples, dim=-1).movedim(-1, 0)
+        summary = pooled_with_witness(average(samples), 2**0.5 * self.residual, len(samples))
+        return summary.widened(rounding(self.A, samples.abs().mean(dim=0)))
 
 
 class HutchPlusPlus(Hutchinson):
@@ -55,24 +87,24 @@ class HutchPlusPlus(Hutchinson):
 
     def __init__(self, A: CountedOperator, rng: Stream, distribution: str) -> None:
         super().__init__(A, rng, distribution)
-        self.Q = self.AQ = torch.empty(A.shape[0], 0, dtype=A.dtype, device=A.device)
+        self.Q = self.AQ = no_columns(A)
         self.known = in_double(self.Q.new_zeros(()))
 
     def deflate(self, count: int) -> None:
         # Continuous whatever the probes are: signs can lose rank by chance.
-        sketch = self.A @ self.rng.probes(len(self.Q), count, self.A, "gaussian")
-        new = extend_basis(self.Q, sketch)
+        sketch = self.A.attached(self.probes(count, "gaussian")).detach()
+        new = extend_bases(self.Q, sketch)
         products = self.A.attached(new)
-        self.known = self.known + in_double(column_dots(new, products)).sum()
-        self.Q, self.AQ = torch.cat((self.Q, new), dim=1), torch.cat((self.AQ, products), dim=1)
+        self.known = self.known + in_double(column_dots(new, products)).sum(-1, keepdim=True)
+        self.Q, self.AQ = torch.cat((self.Q, new), -1), torch.cat((self.AQ, products), -1)
         self.spent += 2 * count
 
     def measure(self, probes: Tensor, products: Tensor) -> Tensor:
-        inside = gram(self.Q, probes).to(probes.dtype)
+        inside = inner(self.Q, probes)
         G = probes - self.Q @ inside
         rest = super().measure(G, products - self.AQ @ inside)
         if self.distribution == "sphere":
-            rest = rest * (len(G) - self.Q.shape[1]) / super().measure(G, G).real
+            rest = rest * (G.shape[-2] - self.Q.shape[-1]) / super().measure(G, G).real
         return self.known + rest
 
     def spend(self, matvecs: int) -> None:

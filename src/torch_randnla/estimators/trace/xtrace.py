@@ -3,18 +3,21 @@
 Epperly, Tropp and Webber (2024). Sample i uses the approximation from all probes but the i-th.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
 from torch_randnla.core.precision import eps, in_double
 from torch_randnla.core.random import Stream
 from torch_randnla.estimators.sampling import Estimator, RunningEstimate, average, rounding
+from torch_randnla.estimators.trace.batches import (
+    diagonals,
+    exact_grams,
+    extend_bases,
+    lengths,
+    no_columns,
+)
 from torch_randnla.krylov.products import CountedOperator
-from torch_randnla.linalg.basis import extend_basis
-from torch_randnla.linalg.gram import gram
-from torch_randnla.linalg.norms import column_dots, column_norms, nonzero_or_one
+from torch_randnla.linalg.norms import column_dots, nonzero_or_one
 
 # The covariance of two samples is held below this many sample variances. At a rank of one less
 # than the number of probes the samples are exact, and its estimate is pure noise.
@@ -30,31 +33,27 @@ def exchangeable_average(samples: Tensor, changes: Tensor) -> RunningEstimate:
     has mean zero given the other probes, so Cov(tᵢ, tⱼ) = E changes[i, j] changes[j, i], and the
     variance of the mean is that plus the usual s²/k, exactly.
     """
-    k, plain = len(samples), average(samples)
-    if plain.stderr == 0:
-        return plain
-    changes = (changes.detach() / plain.stderr).nan_to_num(0, 0, 0).fill_diagonal_(0)
-    ratio = float((changes * changes.mH).real.sum()) / (k * (k - 1))
-    ratio = min(max(ratio, 0.0), _MAX_COVARIANCE * k) if math.isfinite(ratio) else 0.0
-    # Satterthwaite's rule for a sum of two variances.
-    dof = (1 + ratio) ** 2 / (1 / plain.dof + ratio**2 / _COVARIANCE_DOF)
-    return RunningEstimate(
-        plain.value, plain.stderr * (1 + ratio) ** 0.5, min(dof, plain.dof), samples
-    )
+    k, plain = samples.shape[-1], average(samples.movedim(-1, 0))
+    changes = (changes.detach() / plain.stderr[..., None, None]).nan_to_num(0, 0, 0)
+    diagonals(changes).zero_()
+    ratio = (changes * changes.mH).real.sum(dim=(-2, -1)) / (k * (k - 1))
+    ratio = ratio.nan_to_num(0, 0, 0).clamp(0, _MAX_COVARIANCE * k)
+    # Satterthwaite's rule for a sum of two variances. A batch takes its least.
+    dof = float(((1 + ratio) ** 2 / (1 / plain.dof + ratio**2 / _COVARIANCE_DOF)).min())
+    return plain._replace(stderr=plain.stderr * (1 + ratio) ** 0.5, dof=min(dof, plain.dof))
 
 
 def leave_one_out(R: Tensor, precision: float, discrete: bool) -> tuple[Tensor, Tensor]:
     """U and S such that U(I - sᵢsᵢ*)U* projects on the span of R without its i-th column."""
     U, sigma, Vh = torch.linalg.svd(R.detach())
-    sigma = sigma / sigma[0] if sigma[0] > 0 else sigma
+    sigma = (sigma / nonzero_or_one(sigma[..., :1]))[..., None]
+    S = Vh * (precision / sigma.clamp_min(precision))
     if discrete:
         # Signs lose rank by chance, and then only some of the columns are redundant.
-        rank = int((sigma > len(R) * precision).sum())
-        needed = Vh[rank:].abs().square().sum(dim=0) <= precision
-        U, S = U[:, :rank], Vh[:rank] / sigma[:rank, None] * needed
-    else:
-        S = Vh * (precision / sigma.clamp_min(precision))[:, None]
-    return U, S / nonzero_or_one(column_norms(S))
+        kept = sigma > R.shape[-1] * precision
+        needed = (Vh * ~kept).abs().square().sum(dim=-2, keepdim=True) <= precision
+        U, S = U * kept.mT, S * kept * needed
+    return U, S / nonzero_or_one(lengths(S))[..., None, :]
 
 
 class RangeEstimator(Estimator):
@@ -64,8 +63,7 @@ class RangeEstimator(Estimator):
 
     def __init__(self, A: CountedOperator, rng: Stream, distribution: str) -> None:
         super().__init__(A, rng, distribution)
-        empty = torch.empty(A.shape[0], 0, dtype=A.dtype, device=A.device)
-        self.Omega = self.Y = self.Q = self.Z = empty
+        self.Omega = self.Y = self.Q = self.Z = no_columns(A)
 
     def multiply(self, X: Tensor) -> Tensor:
         return self.A.attached(X)
@@ -77,20 +75,20 @@ class RangeEstimator(Estimator):
         if (count := (matvecs - self.spent) // 2) == 0:
             return
         self.Omega = append(self.Omega, self.draw(count))
-        self.Y = append(self.Y, self.multiply(self.Omega[:, -count:]))
-        self.Q = append(self.Q, extend_basis(self.Q, self.Y[:, -count:].detach()))
-        self.Z = append(self.Z, self.multiply_basis(self.Q[:, -count:]))
+        self.Y = append(self.Y, self.multiply(self.Omega[..., -count:]))
+        self.Q = append(self.Q, extend_bases(self.Q, self.Y[..., -count:].detach()))
+        self.Z = append(self.Z, self.multiply_basis(self.Q[..., -count:]))
         self.spent += 2 * count
 
     def downdates(self) -> tuple[Tensor, Tensor, Tensor]:
         """`leave_one_out` for Y, and Y in the coordinates of QU."""
-        R = gram(self.Q, self.Y, exact=True)
+        R = exact_grams(self.Q, self.Y)
         U, S = leave_one_out(R, eps(self.A.dtype), self.distribution == "signs")
         return U, S, U.mH @ R
 
 
 def append(X: Tensor, new: Tensor) -> Tensor:
-    return torch.cat((X.T, new.T)).T if X.shape[1] else new
+    return torch.cat((X.mT, new.mT), dim=-2).mT if X.shape[-1] else new
 
 
 class XTrace(RangeEstimator):
@@ -100,19 +98,19 @@ class XTrace(RangeEstimator):
     """
 
     def summary(self) -> RunningEstimate:
-        n, k = self.Omega.shape
+        n, k = self.Omega.shape[-2:]
         U, S, R = self.downdates()
-        H = U.mH @ gram(self.Q, self.Z, exact=True) @ U
-        W = U.mH @ gram(self.Q, self.Omega, exact=True)
-        X = W - S * column_dots(S, W)  # Pᵢωᵢ
-        left = (gram(self.Omega, self.Z, exact=True) @ U).mH - H.mH @ X  # Q*A*vᵢ
+        H = U.mH @ exact_grams(self.Q, self.Z) @ U
+        W = U.mH @ exact_grams(self.Q, self.Omega)
+        X = W - S * column_dots(S, W)[..., None, :]  # Pᵢωᵢ
+        left = (exact_grams(self.Omega, self.Z) @ U).mH - H.mH @ X  # Q*A*vᵢ
         right = R - H @ X  # Q*Avᵢ
         whole = in_double(column_dots(self.Omega, self.Y))
         forms = whole - column_dots(X, R) - column_dots(left, X)
         squares = in_double(column_dots(self.Omega, self.Omega)).real - column_dots(X, X).real
         resphere = self.distribution != "signs"
         rest = forms * (n - k + 1) / squares if resphere else forms
-        samples = H.trace() - column_dots(S, H @ S) + rest
+        samples = diagonals(H).sum(-1, keepdim=True) - column_dots(S, H @ S) + rest
 
         # Leaving out j as well removes u = a sⱼ - b sᵢ from Pᵢ, and adds u (u*ωᵢ) to vᵢ.
         overlap, M = S.mH @ S, S.mH @ H.detach() @ S
@@ -121,14 +119,14 @@ class XTrace(RangeEstimator):
 
         def dot_u(V: Tensor) -> Tensor:
             dots = V.detach().mH @ S
-            return a * dots - b * dots.diagonal()[:, None]
+            return a * dots - b * diagonals(dots)[..., None]
 
-        own = M.diagonal()
-        uHu = a * a * own - a * (b * M.T + b.conj() * M) + b.abs().square() * own[:, None]
+        own = diagonals(M)[..., None]
+        uHu = a * a * own.mT - a * (b * M.mT + b.conj() * M) + b.abs().square() * own
         shift = dot_u(W).conj()
         added = shift.abs().square()
-        moved = forms[:, None] + shift * dot_u(left) + (shift * dot_u(right)).conj() + added * uHu
+        moved = forms[..., None] + shift * dot_u(left) + (shift * dot_u(right)).conj() + added * uHu
         if resphere:
-            moved = moved * (n - k + 2) / (squares[:, None] + added)
-        summary = exchangeable_average(samples, moved - uHu - rest[:, None])
-        return summary.widened(rounding(self.A, H.diagonal().abs().sum() + whole.abs().mean()))
+            moved = moved * (n - k + 2) / (squares[..., None] + added)
+        summary = exchangeable_average(samples, moved - uHu - rest[..., None])
+        return summary.widened(rounding(self.A, diagonals(H).abs().sum(-1) + whole.abs().mean(-1)))

@@ -7,9 +7,20 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_randnla.core.precision import working_dtype
+from torch_randnla.core.precision import to_device, working_dtype
 from torch_randnla.solvers.least_squares.small import solve_small
 from torch_randnla.solvers.results import LeastSquaresSolution
+
+# Up to this many multiply-adds a system, the host solves it sooner than a GPU is asked about it.
+_MOST_HOST_WORK = 1e7
+
+
+def _on_host(
+    A: Tensor, b: Tensor, solve: Callable[[Tensor, Tensor], LeastSquaresSolution], plain: bool
+) -> LeastSquaresSolution:
+    result = solve_batch(A.cpu(), b.cpu(), solve, plain)
+    tensors = {name: x for name, x in vars(result).items() if isinstance(x, Tensor)}
+    return dataclasses.replace(result, **{n: to_device(x, A.device) for n, x in tensors.items()})
 
 
 def solve_batch(
@@ -19,6 +30,9 @@ def solve_batch(
 
     ``plain`` says that no option stands in the way of solving small systems all at once.
     """
+    n, m = sorted(A.shape[-2:])
+    if not A.is_cpu and A.device == b.device and m * n * n <= _MOST_HOST_WORK:
+        return _on_host(A, b, solve, plain)
     vectors = b.ndim == 1 or b.shape == A.shape[:-1]
     tail = b.shape[-1:] if vectors else b.shape[-2:]
     try:

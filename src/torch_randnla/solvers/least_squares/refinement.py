@@ -79,15 +79,17 @@ def by_heavy_ball(step: float, momentum: float) -> Inner:
     """The inner solver of FOSSILS."""
 
     def inner(task: Pass) -> tuple[Tensor, int, bool]:
+        origin = torch.zeros_like(task.C)
+
         def descent(Y: Tensor) -> tuple[Tensor, Tensor]:
-            R = task.C - task.system.normal(Y) if bool(Y.any()) else task.C
+            R = task.C if Y is origin else task.C - task.system.normal(Y)
             return R, column_norms(R)
 
         # Unlike the residual of a recurrence, this one cannot fall below its rounding errors.
         tolerance = torch.maximum(task.tolerance, _noise(task.system.factor, task.C))
         run = heavy_ball(
             descent,
-            torch.zeros_like(task.C),
+            origin,
             step=step,
             momentum=momentum,
             tolerance=tolerance,
