@@ -29,7 +29,7 @@ def test_xdiag_matches_its_definition(dtype):
     for i, omega in enumerate(blocks[0].T):
         Q = torch.linalg.qr(M @ blocks[0][:, torch.arange(5) != i]).Q
         inside = Q @ Q.mH @ M
-        samples.append(inside.diagonal() + omega.conj() * ((M - inside) @ omega))
+        samples.append(inside.diagonal() + (M - inside) @ omega / omega)
     torch.testing.assert_close(estimate.value, torch.stack(samples).mean(dim=0))
     assert estimate.matvecs == 10
 
@@ -41,8 +41,13 @@ def test_hutchinson_diagonal_in_blocks_matches_plain_statistics(monkeypatch):
     estimate = rla.diagonal(A, "hutchinson", 11, seed=0)
     samples = torch.cat([X * (M @ X) for X in blocks], dim=1)
     assert len(blocks) == 3
+    # The last of so few probes is the witness, which measures what the others' diagonal leaves.
+    witness, others = blocks[-1][:, -1], samples[:, :-1].mean(dim=1)
+    residual = M @ witness - others * witness
+    samples[:, -1] = others + witness * residual
+    variance = 9 / 11 * samples.var(dim=1) + 2 / 11 * residual**2 * 111 / 121
     torch.testing.assert_close(estimate.value, samples.mean(dim=1))
-    torch.testing.assert_close(estimate.stderr, samples.std(dim=1) / 11**0.5)
+    torch.testing.assert_close(estimate.stderr, (variance / 11) ** 0.5)
 
 
 def test_xdiag_is_unbiased_when_signs_lose_rank():
