@@ -62,6 +62,26 @@ def test_every_rank_gets_the_answer_for_all_the_data(sizes):
     oracle.assert_close(first["gradient"], model[0].weight.grad)
 
 
+def test_a_term_that_one_rank_meets_late_is_weighed_on_all():
+    def loss(m, batch):
+        logits, y = m(batch[0]), batch[1]
+        rare = logits[y == 2].square().mean() if (y == 2).any() else 0
+        return F.cross_entropy(logits, y) + rare
+
+    def ordered():
+        model, x, y = problem()
+        return model, x, y.sort().values
+
+    def work(rank, size):
+        model, x, y = ordered()
+        data = shard(x, y, (5, 25), rank)
+        return rla.Hessian(model, data, batch_loss=loss, group=dist.group.WORLD).to_dense()
+
+    model, x, y = ordered()
+    for found in on_ranks(2, work):
+        oracle.assert_close(found, oracle.dense_hessian(model, lambda m: loss(m, (x, y))))
+
+
 def test_an_error_on_one_rank_is_raised_on_all():
     def work(rank, size):
         model, x, y = problem()

@@ -71,6 +71,18 @@ def test_a_block_takes_one_pass_and_graphs_are_reused_within_the_cap(kind):
         close(result, results[0], 1e-14)
 
 
+def test_the_nodes_of_small_graphs_count_against_the_cap():
+    model, batch, criterion = zoo.CASES["smooth"]()
+    calls = []
+    model.register_forward_hook(lambda *_: calls.append(1))
+    H = rla.Hessian(model, [batch] * 40, criterion, max_memory=2**19)
+    for _ in range(2):
+        calls.clear()
+        H @ torch.ones(H.shape[0], dtype=H.dtype)
+    # A graph's tensors take 3 KiB here, and its nodes over ten times that.
+    assert 25 < len(calls) < 40
+
+
 def test_it_follows_the_weights():
     model, (x, y), criterion = zoo.CASES["smooth"]()
     H = rla.Hessian(model, (x, y), criterion)

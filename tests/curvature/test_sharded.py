@@ -87,6 +87,28 @@ def test_products_traces_and_eigenvalues(mesh, sizes, dtype, tolerance):
     oracle.assert_close(top.double(), torch.linalg.eigvalsh(dense)[-1], 5e-3)
 
 
+def several_terms(m, batch):
+    logits, (_, y) = m(batch[0]), batch
+    return torch.stack([F.cross_entropy(logits, y), 0.1 * logits.square().sum()]).sum()
+
+
+def test_a_loss_whose_terms_add_up_in_different_ways():
+    v = torch.randn(59, dtype=torch.float64)
+
+    def work(rank, size):
+        model, x, y = problem()
+        x, y = x.split((13, 7))[rank], y.split((13, 7))[rank]
+        data = list(zip(x.split(10), y.split(10), strict=True))
+        H = rla.Hessian(sharded(model, (size,)), data, batch_loss=several_terms)
+        return H @ v, H.reduction
+
+    model, x, y = problem()
+    dense = oracle.dense_hessian(model, lambda m: several_terms(m, (x, y)))
+    for product, reduction in on_ranks(2, work):
+        oracle.assert_close(product, dense @ v)
+        assert reduction == "mixed"
+
+
 def test_what_cannot_be_done_is_said_on_every_rank():
     def work(rank, size):
         model, x, y = problem(torch.float32)

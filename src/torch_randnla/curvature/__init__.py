@@ -3,7 +3,7 @@
 A call flows like this.
 
 1. `objective` holds the model, its loss and the `parameters` chosen, and runs one forward pass.
-2. `batches` reads the data, and `reduction` finds how their losses add up.
+2. `batches` reads the data, `examples` cuts them, and `reduction` finds how their losses add up.
 3. `passes` is the loop over them. For each batch, `split` reads the graph, and divides the Hessian
    into the Gauss-Newton part G and the residual R.
 4. `operators` multiplies by that. `trace` and `diagonal` sample it with `estimator.sampler`, where

@@ -1,103 +1,137 @@
-"""Batches: telling one from many, copying them, and picking examples from them."""
+"""Batches: telling one from many, copying them, and passing over them."""
 
+import copy
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import math
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import PackedSequence
 
+from torch_randnla.curvature.examples import example_counts, take
+from torch_randnla.curvature.nests import attributes_of, map_leaves, map_tensors, tensors_of
 
-def map_tensors(function: Callable[[Tensor], Any], value: Any) -> Any:
-    """A nest of mappings, tuples and lists like ``value``, with ``function`` of each tensor."""
-    if isinstance(value, Tensor):
-        return function(value)
-    if isinstance(value, PackedSequence):
-        # Its sizes stay on the CPU, and its first axis is not the examples.
-        return value._replace(data=function(value.data))
-    if isinstance(value, Mapping):
-        items = {key: map_tensors(function, item) for key, item in value.items()}
-        try:
-            return type(value)(items)  # type: ignore[call-arg]
-        except TypeError:
-            return items
-    if isinstance(value, tuple | list):
-        parts = [map_tensors(function, item) for item in value]
-        return type(value)(*parts) if hasattr(value, "_fields") else type(value)(parts)
-    return value
+__all__ = [
+    "Batches",
+    "copy_to",
+    "example_counts",
+    "is_batch",
+    "map_tensors",
+    "size_in_bytes",
+    "take",
+    "tensors_of",
+]
+
+_TENSOR_OVERHEAD = 512  # The bytes of a tensor's own records, and of its allocation's padding.
 
 
-def tensors_of(value: Any) -> list[Tensor]:
-    found: list[Tensor] = []
+def _moves_itself(value: Any) -> bool:
+    """Whether an object is a batch with a ``to`` of its own, as a graph library's are."""
+    if isinstance(value, Tensor | torch.nn.Module | type):
+        return False
+    return callable(getattr(value, "to", None))
 
-    def note(x: Tensor) -> Tensor:
-        found.append(x)
-        return x
 
-    map_tensors(note, value)
-    return found
+def _moved(value: Any, device: torch.device) -> Any:
+    own = copy.copy(value)
+    moved = own.to(device)
+    return own if moved is None else moved
+
+
+def _alike(a: Any, b: Any) -> bool:
+    """Whether two things could be batches of one source, and not two fields of one batch."""
+    if isinstance(a, Mapping) and isinstance(b, Mapping):
+        return not (a and b) or not a.keys().isdisjoint(b)
+    if isinstance(a, tuple | list) and isinstance(b, tuple | list):
+        return not (a and b) or _alike(a[0], b[0])
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return (a.ndim, a.dtype.kind) == (b.ndim, b.dtype.kind)
+    kinds = (Tensor, Mapping, tuple | list, str, int | float, np.ndarray)
+    return all(isinstance(a, kind) == isinstance(b, kind) for kind in kinds)
+
+
+def is_texts(data: Any) -> bool:
+    return isinstance(data, tuple | list) and bool(data) and all(isinstance(x, str) for x in data)
 
 
 def is_batch(data: Any) -> bool:
+    """Whether this is one batch, and not an iterable of them.
+
+    A list or tuple is one batch if it holds a tensor, only strings, or items of different forms.
+    """
+    if isinstance(data, Tensor | Mapping | PackedSequence):
+        return True
     if isinstance(data, tuple | list):
-        return bool(data) and isinstance(data[0], Tensor | PackedSequence)
-    return isinstance(data, Tensor | Mapping)
+        if is_texts(data) or any(isinstance(x, Tensor | PackedSequence) for x in data):
+            return True
+        items = [x for x in data if x is not None]
+        return not all(_alike(items[0], x) for x in items[1:])
+    if isinstance(data, Iterable):
+        return _moves_itself(data) and hasattr(data, "keys")
+    return attributes_of(data) is not None or _moves_itself(data)
 
 
-def example_counts(batch: Any) -> list[int]:
-    """The sizes that may be the number of examples in a batch, the likeliest first."""
-    shapes = [x.shape for x in tensors_of(batch) if x.ndim]
-    if not shapes:
-        return [1]
-    # A time-first input has its examples on the second axis, and its target often on the first.
-    ends = [shapes[-1], shapes[0]] if isinstance(batch, tuple | list) else [shapes[0]]
-    return [shape[0] for shape in ends] + list(shapes[0][1:2])
-
-
-def take(batch: Any, examples: Tensor) -> Any:
-    """The batch of these examples, if its first axis holds them. Callers check what comes of it."""
-    count = example_counts(batch)[0]
-
-    def pick(x: Tensor) -> Tensor:
-        return x[examples.to(x.device)] if x.ndim and len(x) == count else x
-
-    return map_tensors(pick, batch)
+def _stored_bytes(x: Tensor) -> int:
+    if x.layout == torch.strided or x.is_nested:
+        return x.numel() * x.itemsize
+    values = (x.coalesce() if x.is_sparse else x).values()
+    return values.numel() * (x.itemsize + torch.int64.itemsize * x.sparse_dim())
 
 
 def size_in_bytes(batch: Any) -> int:
-    return sum(x.numel() * x.element_size() for x in tensors_of(batch))
+    return sum(_stored_bytes(x) + _TENSOR_OVERHEAD for x in tensors_of(batch))
 
 
 def copy_to(batch: Any, device: torch.device, widen: bool, channels_last: bool) -> Any:
     """A private copy, which a model may overwrite. ``widen`` turns half types into float32."""
 
-    def copy(x: Tensor) -> Tensor:
+    def move(x: Any) -> Any:
+        if not isinstance(x, Tensor):
+            return _moved(x, device) if _moves_itself(x) else x
         dtype = torch.float32 if widen and x.is_floating_point() and x.itemsize < 4 else x.dtype
-        images = channels_last and x.ndim == 4 and dtype == torch.float32
+        dense = x.layout == torch.strided and not x.is_nested
+        images = channels_last and dense and x.ndim == 4 and dtype == torch.float32
         layout = torch.channels_last if images else torch.preserve_format
         own = x.detach().to(device, dtype, copy=True, memory_format=layout)
         return own.requires_grad_(x.requires_grad)
 
-    return map_tensors(copy, batch)
+    return map_leaves(move, batch)
+
+
+def _handed_out(items: list[Any]) -> Iterator[Any]:
+    """The items of a list, which lets go of each in turn."""
+    items.reverse()
+    while items:
+        yield items.pop()
 
 
 class Batches:
     """One batch or an iterable of them, to be passed over at least once.
 
     Attributes:
+        source: The data as they were passed.
         length: The number of batches, if it is known.
         once: Whether a second pass is impossible.
     """
 
     def __init__(self, data: Any) -> None:
-        if is_batch(data):
+        self.source: Any = data.source if isinstance(data, Batches) else data
+        if isinstance(data, Batches):
+            data = data.data
+        elif is_batch(data):
             data = [data]
         if not isinstance(data, Iterable) or isinstance(data, str | bytes):
             raise TypeError(
                 f"data must be a batch or an iterable of batches, but got {type(data).__name__}. "
                 "Pass (inputs, target), a dict, or a DataLoader."
             )
+        self.read_from(data)
+
+    def read_from(self, data: Iterable[Any]) -> None:
+        """Take the items of ``data`` as the batches, whatever they are."""
         self.data: Iterable[Any] = data
         self.once = isinstance(data, Iterator)
         self._started: Iterator[Any] | None = None
@@ -108,6 +142,8 @@ class Batches:
 
     def peek(self, count: int) -> list[Any]:
         """The first batches, which the next pass still yields."""
+        if isinstance(self.data, list | tuple):
+            return list(self.data[:count])
         rest = iter(self)
         # A source may fill the same tensors again for its next batch.
         first = [map_tensors(Tensor.clone, batch) for batch in itertools.islice(rest, count)]
@@ -116,10 +152,19 @@ class Batches:
             self.data, self.length, self.once = first, len(first), False
         return first
 
-    def keep(self) -> None:
-        """Hold the batches in memory, so that every pass yields the same ones."""
-        self.data = [map_tensors(Tensor.clone, batch) for batch in self]
-        self.length, self.once = len(self.data), False
+    def keep(self, limit: float = math.inf) -> float:
+        """Hold the batches in memory if they fit in ``limit`` bytes, so that all passes agree.
+
+        Returns the bytes that were read, which exceed the limit if the batches were not kept.
+        """
+        rest, copies, size = iter(self), [], 0.0
+        for batch in rest:
+            copies.append(map_tensors(Tensor.clone, batch))
+            if (size := size + size_in_bytes(batch)) > limit:
+                self._started = itertools.chain(_handed_out(copies), rest) if self.once else None
+                return size
+        self.read_from(copies)
+        return size
 
     def rewind(self) -> None:
         """Make the next pass start from the source, and not go on from `peek`."""

@@ -1,7 +1,8 @@
 """The diagonal of a model's Hessian."""
 
+import functools
 import math
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +12,7 @@ from torch_randnla.core import counter
 from torch_randnla.core.checks import check_choice, check_int, check_real, is_finite
 from torch_randnla.core.convergence import warn_unconverged
 from torch_randnla.core.random import Seed, SignPool, Stream, resolve_seed
+from torch_randnla.core.undo import undoing
 from torch_randnla.curvature.batches import Batches
 from torch_randnla.curvature.estimator.sampler import Pieces, Sampler
 from torch_randnla.curvature.objective import BatchLoss, Criterion, Objective
@@ -73,6 +75,7 @@ def _one_pass(
     return value, stderr, sum(ranks.gather(sum(used))), sum(ranks.gather(len(used)))
 
 
+@undoing
 def hessian_diagonal(
     model: nn.Module,
     data: Any,
@@ -85,20 +88,54 @@ def hessian_diagonal(
     seed: Seed = None,
     probes: int | None = None,
     max_probes: int = 20_000,
-    curvature: str = "hessian",
-    reduction: str | None = None,
+    curvature: Literal["hessian", "gauss_newton", "empirical_fisher"] = "hessian",
+    reduction: Literal["mean", "sum"] | None = None,
     group: Any = None,
     progress: bool | None = None,
 ) -> DiagonalEstimate:
     """The diagonal of the Hessian of a model's loss, with a standard error for each entry.
 
     It uses the unbiased probes of `hessian_trace` entry by entry (Bekas, Kokiopoulou and Saad,
-    2007), and takes the same arguments, but for these:
+    2007). The model, its gradients and its buffers are left as they were.
 
     Args:
+        model: Any module, also compiled or wrapped in DDP.
+        data: One batch or an iterable of batches. The loss is that of all of them as one batch.
+        criterion: The loss is ``criterion(model(*inputs), target)`` for batches
+            ``(*inputs, target)``. Without it, a batch is a dict or a dataclass, and the model
+            returns a loss or an object with ``.loss``.
+        batch_loss: ``batch_loss(model, batch)`` returns the loss, for all other cases.
+        params: Parameters, submodules, or names and patterns such as ``"q_proj"`` and
+            ``"*.bias"``. The default is all that require grad.
+        eval_mode: Run every module in evaluation mode, which is the default. With ``False`` each
+            keeps its mode, and ``seed`` fixes the dropout masks.
         rtol: Stop once the norm of the standard errors is at most this share of the diagonal's.
-        probes: The probes for each batch, at least 2. With neither, 256 are spread over the
-            batches, at least 8 for each.
+            By default the work is fixed: see ``probes``.
+        seed: An int repeats exactly. The default is drawn from the global generator.
+        probes: The probes for each batch, at least 2. Without it and ``rtol``, 256 are spread over
+            the batches, at least 8 for each.
+        max_probes: With ``rtol``, the cap on the probes of one pass, summed over its batches:
+            20,000 by default. Missing the tolerance sets ``converged=False`` and warns.
+        curvature: ``"hessian"``, the default, ``"gauss_newton"`` or ``"empirical_fisher"``.
+        reduction: How batches add up: ``"mean"`` weighs each by its examples, and ``"sum"`` adds
+            them. By default that is established from the loss, with its padding and class weights.
+        group: A process group, whose ranks each pass their own data and all get the same answer.
+            The default is a DDP model's group; ``False`` keeps to this process.
+        progress: Show a bar; by default on a terminal, after two seconds.
+
+    Returns:
+        A `DiagonalEstimate`. Its ``value`` and ``stderr`` follow ``parameters_to_vector``, and
+        ``per_parameter`` has the same entries in each parameter's shape.
+
+    Example:
+        >>> import torch
+        >>> import torch_randnla as rla
+        >>> model = torch.nn.Linear(3, 1, bias=False)
+        >>> x, y = torch.eye(3), torch.zeros(3, 1)
+        >>> criterion = torch.nn.MSELoss(reduction="sum")
+        >>> diagonal = rla.hessian_diagonal(model, (x, y), criterion, probes=4, seed=0)
+        >>> diagonal.per_parameter["weight"].round(decimals=3)
+        tensor([[2., 2., 2.]])
     """
     check_choice("curvature", curvature, CURVATURES)
     check_int("max_probes", max_probes, 2)
@@ -123,10 +160,11 @@ def hessian_diagonal(
         once = any(ranks.gather(batches.once))
         # The batches' errors partly cancel, but so may their diagonals: aim in between.
         aim = rtol and 0.8 * rtol * (batches.length or 1) ** 0.25
-        value, stderr, used, count = _one_pass(loss, rng, probes, in_all, aim)
+        one_pass = functools.partial(_one_pass, loss, rng, probes, in_all)
+        value, stderr, used, count = loss.settled(lambda: one_pass(aim))
         excess = float(stderr.norm() / value.norm()) / rtol if rtol else 0.0
         if aim and excess > 1 and not once and used < max_probes / 2:
-            value, stderr, used, count = _one_pass(loss, rng, probes, in_all, 0.8 * aim / excess)
+            value, stderr, used, count = loss.settled(lambda: one_pass(0.8 * aim / excess))
     converged = rtol is None or bool(stderr.norm() <= rtol * value.norm())
     if not converged:
         warn_unconverged(
@@ -147,4 +185,6 @@ def hessian_diagonal(
         dof=used - count,
         per_parameter=shaped(value),
         per_parameter_stderr=shaped(stderr),
+        reduction=loss.reduction.name,
+        derivatives=dict(objective.derivatives),
     )

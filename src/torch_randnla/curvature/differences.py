@@ -12,14 +12,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_randnla.autograd.loss_weights import divisor, terms_of
+from torch_randnla.autograd.graph import filled
+from torch_randnla.autograd.loss_weights import read_terms, terms_of
 from torch_randnla.autograd.model_state import seeded
 from torch_randnla.compat import foreach_add_
-from torch_randnla.core.checks import check_choice
 from torch_randnla.core.convergence import warn_unconverged
 from torch_randnla.curvature.batches import Batches, example_counts, map_tensors
+from torch_randnla.curvature.examples import count_along
 from torch_randnla.curvature.objective import Objective
-from torch_randnla.curvature.reduction import NO_BATCHES, NO_EXAMPLES
+from torch_randnla.curvature.reduction import (
+    NO_BATCHES,
+    NO_EXAMPLES,
+    RuleCache,
+    check_reduction,
+    warn_of_default,
+)
+from torch_randnla.curvature.reduction.counts import Observed, counts_nothing
+from torch_randnla.curvature.reduction.inference import rule_of_graphs
+from torch_randnla.curvature.reduction.rule import Law, Rule
+from torch_randnla.curvature.reduction.search import known_rule, stated_axis
+from torch_randnla.curvature.reduction.shares import is_blank, term_factors
 from torch_randnla.curvature.shards import Shards
 from torch_randnla.curvature.split import NOT_FINITE, batch_seed
 
@@ -32,12 +44,19 @@ class Differences:
 
     Attributes:
         rough: Whether some difference was found not to be a derivative.
+        name: How the batches add up, as `Reduction.name`. Read it after a pass.
+        total: The divisor of the steps' weighted gradients.
     """
 
     def __init__(
-        self, objective: Objective, data: Any, curvature: str, reduction: str | None, seed: int
+        self,
+        objective: Objective,
+        data: Any,
+        curvature: str,
+        reduction: str | RuleCache | None,
+        seed: int,
     ) -> None:
-        check_choice("reduction", reduction, (None, "mean", "sum"))
+        check_reduction(reduction)
         if curvature != "hessian" or objective.third_order:
             raise ValueError(
                 'A model under fully_shard supports only curvature="hessian", and no '
@@ -50,6 +69,9 @@ class Differences:
             batches = Batches(data)
             batches.keep()
         self.batches = [batch for batch in batches if example_counts(batch)[0]]
+        self._axis = (
+            stated_axis(data, list(data[:2]) if isinstance(data, list) else self.batches) or 0
+        )
         lengths = group.gather(len(self.batches))
         self.steps, self._single = max(lengths), sum(lengths) == 1
         if not self.steps:
@@ -61,50 +83,65 @@ class Differences:
             lent = map_tensors(Tensor.cpu, self._filler) if group.rank == lender else None
             self._filler = group.gather(lent)[lender]
         self.rough, self._factor, self._slope = False, 1.0, 0.0
+        self.name, self.total = "", 1.0
+        self._term_factors: list[list[float]] | None = None
 
-    @property
-    def name(self) -> str:
-        """How the batches add up, as `Reduction.name`. Read it after a pass."""
-        return "sum" if self.total == 1 else "mean"
+    def _rule(self, batches: Sequence[Observed]) -> Rule:
+        rule = known_rule(self.objective.criterion, self.reduction)
+        if rule is None and self._single:
+            self.name = "single batch"
+            return Rule.of_whole_loss(Law("mean"))
+        rule = rule or rule_of_graphs([x for x in batches if not is_blank(x)] or batches)
+        self.name = rule.name
+        cache = self.reduction if isinstance(self.reduction, RuleCache) else RuleCache()
+        if rule.doubt and not cache.warned:
+            cache.warned = True
+            warn_of_default(rule.doubt)
+        return rule
 
-    def _weigh(self, loss: Tensor, examples: int) -> tuple[float, bool]:
-        """A batch's weight, and whether its loss is a mean."""
-        if self.reduction is not None or self._single:
-            averages = self.reduction != "sum"
-            return float(examples if averages else 1), averages
-        terms = terms_of(loss)
-        if len(terms) != 1:
-            raise ValueError(
-                "The loss of this sharded model has several terms. "
-                'Pass reduction="mean" or "sum" to say how its batches add up.'
-            )
-        sums = getattr(self.objective.criterion, "reduction", None) == "sum"
-        weight = divisor(terms[0], examples)
-        return weight, not sums and (weight != 1 or examples == 1)
+    def _weigh(self) -> list[list[float]]:
+        """The factors of the terms of this rank's batches, from a pass that reads their graphs."""
+        group, mine = self.objective.group, []
+        for index in range(self.steps):
+            loss, readings = self._loss(index), []
+            try:
+                readings = read_terms(loss, None)[1]
+            finally:
+                # The backward pass runs in any case: the other ranks wait for it, as does FSDP.
+                self.shards.gradient([loss], [torch.zeros_like(loss)])
+            with group.agree():
+                if index < len(self.batches):
+                    mine.append(Observed(readings, count_along(self.batches[index], self._axis)))
+                    if not (loss.isfinite() or any(map(counts_nothing, readings))):
+                        raise ValueError(
+                            f"The loss is {loss.item()} on a batch. Check it for NaN or Inf."
+                        )
+        ranks = group.gather(mine)
+        everything = [observed for batches in ranks for observed in batches]
+        factors = term_factors(self._rule(everything), everything)
+        if not any(map(any, factors)):
+            raise ValueError(NO_EXAMPLES)
+        start = sum(map(len, ranks[: group.rank]))
+        return factors[start : start + len(mine)]
 
     def _loss(self, index: int) -> Tensor:
         batch = self.batches[index] if index < len(self.batches) else self._filler
         seed = batch_seed(self.seed, self.objective.group.rank, index)
         return self.objective.evaluate(batch, seed).loss
 
-    def _first_gradient(self, index: int) -> tuple[list[Tensor], float, bool]:
-        """A step's gradient, with its weight on all ranks, and whether its losses are means."""
-        group, loss = self.objective.group, self._loss(index)
-        self._weight, averages, error = 0.0, True, None
-        try:
-            if index < len(self.batches):
-                self._weight, averages = self._weigh(loss, example_counts(self.batches[index])[0])
-            if self._weight and not loss.isfinite():
-                raise ValueError(f"The loss is {loss.item()} on a batch. Check it for NaN or Inf.")
-        except ValueError as caught:
-            error = caught
-        # The backward pass runs in any case: the other ranks wait for it, and so does FSDP.
-        gradient = self.shards.gradient(loss, self._weight)
-        with group.agree():
-            if error:
-                raise error
-        weights, means = zip(*group.gather((self._weight, averages)), strict=True)
-        return gradient, sum(weights), all(means)
+    def _gradient(self, index: int) -> list[Tensor]:
+        """A step's weighted gradient, summed over the ranks."""
+        loss, known = self._loss(index), self._term_factors or []
+        factors = known[index] if index < len(known) else []
+        common = min(factors, default=0.0)
+        # The pass starts at the loss even if that has no weight, since FSDP has its hooks there.
+        roots: list[Any] = [loss]
+        seeds = [torch.full_like(loss, common)]
+        for (edge, coefficient), factor in zip(terms_of(loss), factors, strict=False):
+            if factor != common:
+                roots.append(edge)
+                seeds.append(filled(edge, coefficient * (factor - common)))
+        return self.shards.gradient(roots, seeds)
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -113,15 +150,11 @@ class Differences:
             yield
 
     def each_step(self) -> Iterator[tuple[int, list[Tensor]]]:
-        """Each step with its weighted gradient. Afterwards ``total`` is their divisor."""
-        total, averages = 0.0, True
+        """Each step with its weighted gradient."""
+        if self._term_factors is None:
+            self._term_factors = self._weigh()
         for index in range(self.steps):
-            gradient, weight, mean = self._first_gradient(index)
-            total, averages = total + weight, averages and mean
-            yield index, gradient
-        if not total:
-            raise ValueError(NO_EXAMPLES)
-        self.total = total if averages else 1.0
+            yield index, self._gradient(index)
 
     def _difference(
         self, index: int, centre: Sequence[Tensor], v: Sequence[Tensor], step: float, length: float
@@ -129,7 +162,7 @@ class Differences:
         sides = []
         for sign in (1, -1):
             with self.shards.moved(v, sign * step):
-                sides.append(self.shards.gradient(self._loss(index), self._weight))
+                sides.append(self._gradient(index))
         odd = [(up - down).div_(2 * step) for up, down in zip(*sides, strict=True)]
         even = [up.add_(down).sub_(g, alpha=2) for up, down, g in zip(*sides, centre, strict=True)]
         size, asymmetry = self.shards.norm(odd), self.shards.norm(even) / (2 * step)
@@ -177,4 +210,4 @@ class Differences:
             for index, centre in self.each_step():
                 for v, total in zip(pieces, sums, strict=True):
                     foreach_add_(total, self.product(index, centre, v))
-            return [self.shards.join([x / self.total for x in total]) for total in sums]
+            return [self.shards.join(total) for total in sums]

@@ -1,14 +1,20 @@
 """How a batch is handed to a model, and its loss read from what comes back."""
 
 import inspect
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, is_dataclass
 from typing import Any
 
 from torch import Tensor, nn
 
+from torch_randnla.core.memory import is_out_of_memory
+from torch_randnla.curvature.nests import attributes_of
+
 Criterion = Callable[[Any, Any], Tensor]
 BatchLoss = Callable[[Any, Any], Any]
+
+#: The errors that can be raised again with a longer message.
+_PLAIN_ERRORS = (TypeError, ValueError, RuntimeError, AttributeError, IndexError)
 
 
 @dataclass(frozen=True)
@@ -20,12 +26,17 @@ class Evaluation:
     target: Any = None
 
 
+def _slots(model: nn.Module) -> Mapping[str, inspect.Parameter]:
+    """The arguments of ``forward``; empty if it does not show them, as compiled code may not."""
+    try:
+        return inspect.signature(model.forward).parameters
+    except ValueError:
+        return {}
+
+
 def _accepted(model: nn.Module, batch: Mapping[str, Any]) -> dict[str, Any]:
     """The batch without the ids, texts and other non-tensors that ``forward`` has no name for."""
-    try:
-        names = inspect.signature(model.forward).parameters
-    except ValueError:
-        return dict(batch)
+    names = _slots(model) or batch
     return {key: x for key, x in batch.items() if key in names or isinstance(x, Tensor)}
 
 
@@ -46,23 +57,73 @@ def _scalar(result: Any) -> Tensor:
     return loss
 
 
-def loss_of_batch(
-    model: nn.Module, batch: Any, criterion: Criterion | None, batch_loss: BatchLoss | None
-) -> Evaluation:
-    """Run the model on a batch, as a training step would."""
-    if batch_loss is not None:
-        return Evaluation(_scalar(batch_loss(model, batch)))
-    if criterion is None:
-        if not isinstance(batch, Mapping):
-            raise TypeError(
-                f"With no criterion a batch must be a dict, but got {type(batch).__name__}. "
-                "Pass criterion= for (inputs, target) batches, or batch_loss=."
-            )
-        return Evaluation(_scalar(model(**_accepted(model, batch))))
-    if not isinstance(batch, tuple | list) or len(batch) < 2:
+def _arguments(model: nn.Module, inputs: Sequence[Any]) -> tuple[Sequence[Any], dict[str, Any]]:
+    """The inputs as ``forward`` takes them. A lone tuple or dict is unpacked if it must be."""
+    if len(inputs) != 1 or not isinstance(inputs[0], tuple | list | Mapping):
+        return inputs, {}
+    (nest,), slots = inputs, _slots(model)
+    positional = [p for p in slots.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
+    several = sum(p.default is p.empty for p in positional) > 1
+    if not isinstance(nest, Mapping):
+        return (nest if several else inputs), {}
+    # forward(self, x) may well take a dict that has the key "x" among others.
+    named = len(positional) > 1 and positional[0].name in nest
+    fits = all(key in slots for key, x in nest.items() if isinstance(x, Tensor))
+    return ((), _accepted(model, nest)) if several or (named and fits) else (inputs, {})
+
+
+def _own_loss(model: nn.Module, batch: Any) -> Tensor:
+    if isinstance(batch, Mapping):
+        return _scalar(model(**_accepted(model, batch)))
+    fields = batch._asdict() if hasattr(batch, "_asdict") else attributes_of(batch)
+    if fields is None:
+        raise TypeError(
+            f"With no criterion a batch must be a dict or a dataclass, but got "
+            f"{type(batch).__name__}. Pass criterion= for (inputs, target) batches, or batch_loss=."
+        )
+    first = next(iter(_slots(model).values()), None)
+    whole = first and first.kind <= first.POSITIONAL_OR_KEYWORD and first.name not in fields
+    return _scalar(model(batch) if whole else model(**_accepted(model, fields)))
+
+
+def _with_criterion(model: nn.Module, batch: Any, criterion: Criterion) -> Evaluation:
+    fields = batch
+    if is_dataclass(batch) and not isinstance(batch, Mapping):
+        fields = list((attributes_of(batch) or {}).values())
+    if not isinstance(fields, tuple | list) or len(fields) < 2:
         raise TypeError(
             f"With a criterion a batch must be (*inputs, target), but got a "
             f"{type(batch).__name__} that is not. Pass batch_loss= for other batches."
         )
-    outputs = model(*batch[:-1])
-    return Evaluation(_scalar(criterion(outputs, batch[-1])), outputs, batch[-1])
+    args, kwargs = _arguments(model, fields[:-1])
+    outputs = model(*args, **kwargs)
+    return Evaluation(_scalar(criterion(outputs, fields[-1])), outputs, fields[-1])
+
+
+def _looks_split(batch: Any) -> bool:
+    """Whether a batch could be the pieces of ``x.split(n)``, which were meant as several."""
+    if not isinstance(batch, tuple | list) or not batch:
+        return False
+    if not all(isinstance(x, Tensor) and not x.is_nested for x in batch):
+        return False
+    return len({(x.ndim, x.dtype) for x in batch}) == 1
+
+
+def loss_of_batch(
+    model: nn.Module, batch: Any, criterion: Criterion | None, batch_loss: BatchLoss | None
+) -> Evaluation:
+    """Run the model on a batch, as a training step would."""
+    try:
+        if batch_loss is not None:
+            return Evaluation(_scalar(batch_loss(model, batch)))
+        if criterion is None:
+            return Evaluation(_own_loss(model, batch))
+        return _with_criterion(model, batch, criterion)
+    except Exception as error:
+        if type(error) not in _PLAIN_ERRORS or is_out_of_memory(error) or not _looks_split(batch):
+            raise
+        raise type(error)(
+            f"{error}\nThe {type(batch).__name__} of {len(batch)} tensors was taken as one batch. "
+            "To pass several batches of one tensor each, pass iter(tensors) or a DataLoader, or "
+            "wrap each, as in [(x,) for x in tensors]."
+        ) from error

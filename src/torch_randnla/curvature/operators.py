@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor, nn
@@ -12,14 +12,20 @@ from torch_randnla.autograd.products import GaussNewtonProduct, HessianProduct, 
 from torch_randnla.compat import version_of
 from torch_randnla.core.checks import check_real, is_finite
 from torch_randnla.core.random import Seed, resolve_seed
-from torch_randnla.curvature.batches import Batches, map_tensors, size_in_bytes
+from torch_randnla.core.undo import undoing
+from torch_randnla.curvature.batches import Batches, size_in_bytes
 from torch_randnla.curvature.differences import Differences
 from torch_randnla.curvature.objective import BatchLoss, Criterion, Objective
 from torch_randnla.curvature.passes import Build, DataLoss
+from torch_randnla.curvature.reduction import Refuted, RuleCache
 from torch_randnla.curvature.split import NOT_FINITE
 from torch_randnla.operators.base import LinearOperator
 
 _Product = Callable[[Vector], list[Tensor | None]]
+
+#: The bytes that go with each operation of a kept graph, besides its tensors' entries: its node,
+#: the nodes of its derivative, and the records of the tensors that they save.
+_OPERATION_OVERHEAD = 6 * 2**10
 
 _CHANGED = (
     "The data or the model changed between two passes, so the products would not be those of one "
@@ -44,6 +50,7 @@ class _Multiply(torch.autograd.Function):
 class _Curvature(LinearOperator):
     _curvature: ClassVar[str]
 
+    @undoing
     def __init__(
         self,
         model: nn.Module,
@@ -54,20 +61,11 @@ class _Curvature(LinearOperator):
         params: Any = None,
         eval_mode: bool = True,
         seed: Seed = None,
-        reduction: str | None = None,
+        reduction: Literal["mean", "sum"] | RuleCache | None = None,
         max_memory: float = 2**30,
         group: Any = None,
         progress: bool | None = None,
     ) -> None:
-        """
-        Args:
-            model, data, criterion, batch_loss, params, eval_mode, reduction, group: As for
-                `hessian_trace`.
-            seed: Fixes dropout, and the shuffling and augmentation of a DataLoader.
-            max_memory: The bytes that may be kept between products: first a copy of the batches,
-                then their graphs. Batches that do not fit are read and run again for each block.
-            progress: Show a bar; by default on a terminal, after two seconds.
-        """
         self._objective = objective = Objective(
             model, criterion, batch_loss, params, eval_mode, group
         )
@@ -89,6 +87,9 @@ class _Curvature(LinearOperator):
             self._batches.rewind()
         self._weights_seen: Tensor | None = None
         self._versions: list[int] = []
+        self._forget()
+
+    def _forget(self) -> None:
         self._kept: dict[int, tuple[_Product, float]] = {}
         self._losses: dict[int, float] = {}
         self._kept_bytes = self._length = 0
@@ -103,6 +104,11 @@ class _Curvature(LinearOperator):
         """How the products so far supplied each second derivative that PyTorch lacks."""
         return dict(self._objective.derivatives)
 
+    @property
+    def reduction(self) -> str:
+        """How the batches' losses are added up, as in `TraceEstimate`. Read it after a product."""
+        return (self._differences or self._loss.reduction).name
+
     def split(self, vector: Tensor) -> dict[str, Tensor]:
         """A vector as one tensor for each parameter."""
         if vector.shape != self.shape[:1]:
@@ -115,19 +121,14 @@ class _Curvature(LinearOperator):
         if isinstance(batches.data, list | tuple):
             batches.data = list(batches.data)
             return
-        copies, size = [], 0
-        for batch in batches:
-            size += size_in_bytes(batch)
-            if size > self._room and batches.once:
-                raise ValueError(
-                    f"data can be read only once and is larger than max_memory={self._room:.3g} "
-                    "bytes. Raise max_memory, or pass a DataLoader."
-                )
-            if size > self._room:
-                return
-            copies.append(map_tensors(Tensor.clone, batch))
-        batches.data, batches.length, batches.once = copies, len(copies), False
-        self._room -= size
+        size = batches.keep(self._room)
+        if size <= self._room:
+            self._room -= size
+        elif batches.once:
+            raise ValueError(
+                f"data can be read only once and is larger than max_memory={self._room:.3g} "
+                "bytes. Raise max_memory, or pass a DataLoader."
+            )
 
     def _follow_weights(self) -> None:
         """Drop all that was kept if the weights have changed, even through ``.data``."""
@@ -142,7 +143,7 @@ class _Curvature(LinearOperator):
         if not same or versions != self._versions:
             if self._weights_seen is not None:
                 self._objective.refresh()
-            self._kept, self._losses, self._kept_bytes, self._length = {}, {}, 0, 0
+            self._forget()
         self._weights_seen, self._versions = seen, versions
 
     def _product(self, index: int, batch: Any, build: Build) -> tuple[_Product, float]:
@@ -150,7 +151,7 @@ class _Curvature(LinearOperator):
         if index in self._kept:
             return self._kept[index]
         local = build(batch, split=False)
-        loss = local.loss if local.weight else 0.0
+        loss = local.loss if local.weight and math.isfinite(local.loss) else 0.0
         expected = self._losses.get(index, math.nan if self._length else loss)
         if not math.isclose(loss, expected, rel_tol=1e-5, abs_tol=1e-12):
             raise RuntimeError(_CHANGED)
@@ -162,6 +163,7 @@ class _Curvature(LinearOperator):
             product = GaussNewtonProduct(local.graph, local.loss_hessians)
         # The gradient's graph is about as large as the loss's, and ends in a whole gradient.
         size = 2 * local.graph.bytes() + self.shape[0] * self.dtype.itemsize
+        size += size_in_bytes(batch) + _OPERATION_OVERHEAD * len(local.graph.ops)
         if self._kept_bytes + size <= self._room:
             self._kept[index] = product, local.weight
             self._kept_bytes += size
@@ -189,33 +191,45 @@ class _Curvature(LinearOperator):
         shapes = [p.shape for p in self._objective.params]
         return [list(map(Tensor.view, row.split(self._sizes), shapes)) for row in rows]
 
+    def _sum_products(self, rows: Tensor) -> tuple[Tensor, float, int]:
+        """This rank's weighted products with each row, their scale, and the number of batches."""
+        out = torch.zeros(rows.shape, dtype=self.dtype, device=self.device)
+        vectors, results, visited = self._shaped(rows.contiguous()), self._shaped(out), []
+
+        def visit(index: int, batch: Any, build: Build) -> float:
+            product, weight = self._product(index, batch, build)
+            for v, result in zip(vectors, results, strict=True):
+                for part, y in zip(result, product(v), strict=True):
+                    if y is not None:
+                        part.add_(y.to(self.device), alpha=weight)
+            visited.append(index)
+            return weight
+
+        try:
+            with seeded(self._seed):
+                scale = self._loss.one_pass(type(self).__name__, visit)
+        except Refuted:
+            # The kept graphs have the old weights in them.
+            self._forget()
+            raise
+        return out, scale, len(visited)
+
+    @undoing
     def _one_pass(self, X: Tensor) -> Tensor:
         self._check_vectors(X)
         if self._differences is not None:
             products = self._differences.multiply(self._shaped(X.T.contiguous()))
             return torch.stack([torch.cat([x.flatten() for x in y]) for y in products], dim=1)
-        objective, visited = self._objective, []
-        with objective.active(), seeded(self._seed):
+        objective = self._objective
+        with objective.active():
             with objective.group.agree():
                 self._follow_weights()
             rows = X.T.clone() if X.is_inference() else X.T
-            out = torch.zeros(rows.shape, dtype=self.dtype, device=self.device)
-            vectors, results = self._shaped(rows.contiguous()), self._shaped(out)
-
-            def visit(index: int, batch: Any, build: Build) -> float:
-                product, weight = self._product(index, batch, build)
-                for v, result in zip(vectors, results, strict=True):
-                    for part, y in zip(result, product(v), strict=True):
-                        if y is not None:
-                            part.add_(y.to(self.device), alpha=weight)
-                visited.append(index)
-                return weight
-
-            scale = self._loss.one_pass(type(self).__name__, visit)
+            out, scale, visited = self._loss.settled(lambda: self._sum_products(rows))
         with objective.group.agree():
-            if self._length not in (0, len(visited)):
+            if self._length not in (0, visited):
                 raise RuntimeError(_CHANGED)
-        self._length = len(visited)
+        self._length = visited
         out = objective.group.sum(out).mul_(scale)
         if not is_finite(out):
             raise ValueError(NOT_FINITE)
@@ -229,8 +243,40 @@ class _Curvature(LinearOperator):
 class Hessian(_Curvature):
     """The Hessian of a model's loss on all the data, at the model's current weights.
 
-    Vectors follow ``torch.nn.utils.parameters_to_vector``. ``H @ V`` takes one pass over the data
-    for all the columns of V. It is differentiable in V, and not in the weights.
+    It is a symmetric `LinearOperator`, whose vectors follow ``parameters_to_vector``. ``H @ V``
+    takes one pass over the data for all the columns of V, and differentiates the gradient
+    (Pearlmutter, 1994). It is differentiable in V, and not in the weights. The model, its
+    gradients and its buffers are left as they were.
+
+    Args:
+        model: Any module, also compiled, wrapped in DDP or sharded by ``fully_shard``.
+        data: One batch or an iterable of batches. The loss is that of all of them as one batch.
+        criterion: The loss is ``criterion(model(*inputs), target)`` for batches
+            ``(*inputs, target)``. Without it, a batch is a dict or a dataclass, and the model
+            returns a loss or an object with ``.loss``.
+        batch_loss: ``batch_loss(model, batch)`` returns the loss, for all other cases.
+        params: Parameters, submodules, or names and patterns such as ``"q_proj"`` and
+            ``"*.bias"``. The default is all that require grad.
+        eval_mode: Run every module in evaluation mode, which is the default. With ``False`` each
+            keeps its mode, and ``seed`` fixes the dropout masks.
+        seed: Fixes the model's random draws, and the shuffling and augmentation of a DataLoader.
+            The default is drawn from the global generator.
+        reduction: How batches add up: ``"mean"`` weighs each by its examples, and ``"sum"`` adds
+            them. By default that is established from the loss, with its padding and class weights.
+        max_memory: The bytes that may be kept between products, 1 GiB by default: first a copy of
+            the batches, then their graphs. Batches that do not fit are run again for each product.
+        group: A process group, whose ranks each pass their own data and all get the same answer.
+            The default is a DDP model's group; ``False`` keeps to this process.
+        progress: Show a bar; by default on a terminal, after two seconds.
+
+    Example:
+        >>> import torch
+        >>> import torch_randnla as rla
+        >>> model = torch.nn.Linear(3, 1, bias=False)
+        >>> x, y = torch.eye(3), torch.zeros(3, 1)
+        >>> H = rla.Hessian(model, (x, y), torch.nn.MSELoss(reduction="sum"))
+        >>> H @ torch.tensor([1.0, 2.0, 3.0])
+        tensor([2., 4., 6.])
     """
 
     _curvature = "hessian"
@@ -242,6 +288,36 @@ class GaussNewton(_Curvature):
     J is the Jacobian of the model's outputs, and Λ the Hessian of the criterion in them. It is
     positive semidefinite for a convex criterion. For a model that computes its own loss, the
     outputs are the input of the loss's last nonlinear step. Penalties on the weights are left out.
+
+    Args:
+        model: Any module, also compiled or wrapped in DDP.
+        data: One batch or an iterable of batches. The loss is that of all of them as one batch.
+        criterion: The loss is ``criterion(model(*inputs), target)`` for batches
+            ``(*inputs, target)``. Without it, a batch is a dict or a dataclass, and the model
+            returns a loss or an object with ``.loss``.
+        batch_loss: ``batch_loss(model, batch)`` returns the loss, for all other cases.
+        params: Parameters, submodules, or names and patterns such as ``"q_proj"`` and
+            ``"*.bias"``. The default is all that require grad.
+        eval_mode: Run every module in evaluation mode, which is the default. With ``False`` each
+            keeps its mode, and ``seed`` fixes the dropout masks.
+        seed: Fixes the model's random draws, and the shuffling and augmentation of a DataLoader.
+            The default is drawn from the global generator.
+        reduction: How batches add up: ``"mean"`` weighs each by its examples, and ``"sum"`` adds
+            them. By default that is established from the loss, with its padding and class weights.
+        max_memory: The bytes that may be kept between products, 1 GiB by default: first a copy of
+            the batches, then their graphs. Batches that do not fit are run again for each product.
+        group: A process group, whose ranks each pass their own data and all get the same answer.
+            The default is a DDP model's group; ``False`` keeps to this process.
+        progress: Show a bar; by default on a terminal, after two seconds.
+
+    Example:
+        >>> import torch
+        >>> import torch_randnla as rla
+        >>> model = torch.nn.Linear(3, 1, bias=False)
+        >>> x, y = torch.eye(3), torch.zeros(3, 1)
+        >>> G = rla.GaussNewton(model, (x, y), torch.nn.MSELoss(reduction="sum"))
+        >>> G.to_dense().diagonal()
+        tensor([2., 2., 2.])
     """
 
     _curvature = "gauss_newton"
@@ -251,6 +327,40 @@ class EmpiricalFisher(_Curvature):
     """The mean of g_i g_i' over the examples' loss gradients g_i, used like `Hessian`.
 
     For a loss that sums, it is the sum. An example is a row of the batch, with all its tokens.
+    Under class weights or padding, the examples' losses are scaled so that their mean is the loss
+    of all the data. Kunstner, Balles and Hennig (2019) show how it differs from the Fisher matrix,
+    which for the usual losses is `GaussNewton`.
+
+    Args:
+        model: Any module, also compiled or wrapped in DDP.
+        data: One batch or an iterable of batches. The loss is that of all of them as one batch.
+        criterion: The loss is ``criterion(model(*inputs), target)`` for batches
+            ``(*inputs, target)``. Without it, a batch is a dict or a dataclass, and the model
+            returns a loss or an object with ``.loss``.
+        batch_loss: ``batch_loss(model, batch)`` returns the loss, for all other cases.
+        params: Parameters, submodules, or names and patterns such as ``"q_proj"`` and
+            ``"*.bias"``. The default is all that require grad.
+        eval_mode: Run every module in evaluation mode, which is the default. With ``False`` each
+            keeps its mode, and ``seed`` fixes the dropout masks.
+        seed: Fixes the model's random draws, and the shuffling and augmentation of a DataLoader.
+            The default is drawn from the global generator.
+        reduction: How batches add up: ``"mean"`` weighs each by its examples, and ``"sum"`` adds
+            them. By default that is established from the loss, with its padding and class weights.
+        max_memory: The bytes that may be kept between products, 1 GiB by default: first a copy of
+            the batches, then their graphs. Batches that do not fit are run again for each product.
+        group: A process group, whose ranks each pass their own data and all get the same answer.
+            The default is a DDP model's group; ``False`` keeps to this process.
+        progress: Show a bar; by default on a terminal, after two seconds.
+
+    Example:
+        >>> import torch
+        >>> import torch_randnla as rla
+        >>> model = torch.nn.Linear(3, 1, bias=False)
+        >>> x, y = torch.eye(3), torch.zeros(3, 1)
+        >>> _ = torch.nn.init.ones_(model.weight)
+        >>> F = rla.EmpiricalFisher(model, (x, y), torch.nn.MSELoss(reduction="sum"))
+        >>> F.to_dense().diagonal()
+        tensor([4., 4., 4.])
     """
 
     _curvature = "empirical_fisher"

@@ -1,34 +1,57 @@
 """The one loop over batches, from which every estimate and product is summed."""
 
+import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 from torch_randnla.core.progress import progress_bar
 from torch_randnla.curvature.batches import Batches
 from torch_randnla.curvature.objective import Objective
-from torch_randnla.curvature.reduction import NO_EXAMPLES, Reduction
+from torch_randnla.curvature.reduction import NO_EXAMPLES, Reduction, Refuted, RuleCache
 from torch_randnla.curvature.split import HessianSplit, batch_seed
 
 #: Builds the curvature of a batch, or of some of its examples, under that batch's random draws.
 Build = Callable[..., HessianSplit]
 
+_T = TypeVar("_T")
+
 
 class DataLoss:
-    """The loss on all the data. Make it and use it inside ``objective.active()``."""
+    """The loss on all the data. Make it and use it inside ``objective.active()``.
+
+    A caller that will read only the first batches passes their number as ``sample``.
+    """
 
     def __init__(
         self,
         objective: Objective,
         batches: Batches,
         curvature: str,
-        reduction: str | None,
+        reduction: str | RuleCache | None,
         seed: int,
         progress: bool | None,
+        sample: int | None = None,
     ) -> None:
         self.objective, self.batches, self.curvature = objective, batches, curvature
         self.seed, self.progress = seed, progress
-        self.reduction = Reduction(objective, batches, reduction)
+        self._seed_of = functools.partial(batch_seed, seed, objective.group.rank)
+        by_example = curvature == "empirical_fisher"
+        self.reduction = Reduction(objective, batches, reduction, by_example, sample, self._seed_of)
+
+    def settled(self, work: Callable[[], _T]) -> _T:
+        """The result of ``work``, which starts again if one of its passes refutes the reduction.
+
+        It must make its own accumulators, and read ``reduction.averages`` for itself.
+        """
+        before = self.reduction.may_restart
+        try:
+            while True:
+                self.reduction.may_restart = self.reduction.rereadable
+                with contextlib.suppress(Refuted):
+                    return work()
+        finally:
+            self.reduction.may_restart = before
 
     def one_pass(
         self,
@@ -46,17 +69,19 @@ class DataLoss:
         Returns the factor by which the weighted sum over all ranks' batches is to be scaled.
         """
         group, total = self.objective.group, 0.0
+        self.reduction.begin_pass()
         with (
             group.agree(),
             progress_bar(self.progress, label, self.batches.length, "batch", status) as advance,
+            # The other ranks hear of it at the end of the pass.
+            contextlib.suppress(Refuted),
         ):
             for index, batch in enumerate(self.batches):
-                seed = batch_seed(self.seed, group.rank, index)
-                known = self.objective, self.reduction, seed, self.curvature
+                known = self.objective, self.reduction, self._seed_of(index), self.curvature
                 total += visit(index, batch, functools.partial(HessianSplit, *known))
                 advance(1)
                 if stop is not None and stop():
                     break
-        if not (total := sum(group.gather(total))):
+        if not (total := self.reduction.end_pass(total)):
             raise ValueError(NO_EXAMPLES)
         return 1 / total if self.reduction.averages else 1.0

@@ -105,9 +105,9 @@ class Shards:
 
         return [whole(x, p) if _is_split(p) else x for x, p in zip(v, self.params, strict=True)]
 
-    def gradient(self, loss: Tensor, weight: float) -> list[Tensor]:
-        """The weighted sum of the ranks' gradients. Call it inside `gradients_aside`."""
-        loss.backward(torch.full_like(loss, weight))
+    def gradient(self, roots: Sequence[Any], cotangents: Sequence[Tensor]) -> list[Tensor]:
+        """The sum of the ranks' backward passes. Call it inside `gradients_aside`."""
+        torch.autograd.backward(roots, cotangents)
         reshard(self.model)
         found = []
         for p, w in zip(self.params, self.weights(), strict=True):
