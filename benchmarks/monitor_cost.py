@@ -1,19 +1,26 @@
-"""What a trace adds to training: a monitor's time at its defaults, and peak memory.
+"""What a monitor adds to training, in time and in memory.
 
 Memory is the peak of the tensors' own bytes, from the profiler, on top of the weights and
-the optimizer's state. The training step is Adam's, on the same batch.
+the optimizer's state. The training step is AdamW's, on a batch of the same size.
 """
 
 import argparse
+import dataclasses
+import io
 import itertools
 import statistics
+import tracemalloc
 
 import torch
+from torch import nn
 from torch.profiler import ProfilerActivity, profile
 
 import torch_randnla as rla
-from benchmarks import networks
+from benchmarks import monitor_runs, networks
 from benchmarks.harness import describe_machine, print_table, timed
+from benchmarks.survey_models import Problem
+
+EXTRAS = "gauss_newton", "sharpness", "preconditioned_sharpness", "noise_scale"
 
 
 def peak_megabytes(function):
@@ -24,41 +31,78 @@ def peak_megabytes(function):
     return max(itertools.accumulate(changes)) / 1e6
 
 
-def measure(name, repeats):
-    model, batches, criterion = networks.problem(name)
-    optimizer = torch.optim.Adam(model.train().parameters(), lr=1e-6)
-    monitor = rla.TraceMonitor(model, criterion)
+def problem(name, tiny):
+    if name not in monitor_runs.RATES:
+        model, batches, criterion = networks.problem(name)
+        return Problem(
+            model.train(),
+            lambda i: batches[i % len(batches)],
+            lambda model, batch: criterion(model(batch[0]), batch[1]),
+        )
+    run = monitor_runs.problem(name, tiny)
+    if not tiny:
+        run.model.load_state_dict(monitor_runs.checkpoints(name, 2000)[1000])
+    return run
+
+
+def measure(name, repeats, tiny):
+    run = problem(name, tiny)
+    optimizer = torch.optim.AdamW(run.model.parameters(), lr=1e-4)
+    options = {"batch_loss": run.loss, "optimizer": optimizer, "on_error": "raise"}
+    default = rla.TraceMonitor(run.model, **options)
+    others = [rla.TraceMonitor(run.model, track=("trace", extra), **options) for extra in EXTRAS]
 
     def step(batch):
-        criterion(model(batch[0]), batch[1]).backward()
+        run.loss(run.model, batch).backward()
         optimizer.step()
         optimizer.zero_grad()
 
-    steps, measurements, errors = [], [], []
-    for k, batch in zip(range(repeats + 1), itertools.cycle(batches)):
-        steps.append(timed(lambda batch=batch: step(batch))[0])
-        seconds, estimate = timed(lambda batch=batch, k=k: monitor.measure(batch, k))
-        measurements.append(seconds)
-        errors.append(100 * float(estimate.stderr / estimate.value.abs()))
-    training, measuring = statistics.median(steps[1:]), statistics.median(measurements[1:])
-    base = peak_megabytes(lambda: step(batches[0]))
-    peaks = [
-        peak_megabytes(lambda: monitor.measure(batches[0], 0)),
-        peak_megabytes(lambda: rla.hessian_trace(model, batches[:1], criterion, probes=2)),
-        peak_megabytes(lambda: rla.hessian_trace(model, batches, criterion, probes=2)),
-    ]
-    added = 100 * measuring / (monitor.every * training)
-    return [name, training, added, statistics.median(errors), base, *(p / base for p in peaks)]
+    times = {key: [] for key in (step, default, *others)}
+    for k in range(repeats + 1):
+        for batch in map(run.batch, range(4 * k, 4 * k + 3)):
+            times[step].append(timed(lambda batch=batch: step(batch))[0])
+        batch = run.batch(4 * k + 3)
+        # The other quantities cost more, and get every third turn.
+        for m in [default] if k % 3 else [default, *others]:
+            times[m].append(timed(lambda m=m, batch=batch, k=k: m.measure(batch, k))[0])
+    training, trace, *more = (statistics.median(seconds[1:]) for seconds in times.values())
+    memory = peak_megabytes(lambda: default.measure(batch, repeats + 1))
+    memory /= peak_megabytes(lambda: step(batch))
+    added = 100 * trace / (default.every * training)
+    return [name, 1000 * training, added, memory, *((x - trace) / training for x in more)]
+
+
+def history_megabytes(count):
+    """What a monitor of 150 parameter tensors holds after 10,000 measurements, and what it stores.
+
+    Both are scaled up from ``count`` copies of one measurement.
+    """
+    model = nn.Sequential(*(nn.Sequential(nn.Linear(2, 2), nn.Tanh()) for _ in range(75)))
+    monitor = rla.TraceMonitor(model, nn.MSELoss())
+    estimate = dataclasses.replace(monitor.step((torch.randn(4, 2), torch.randn(4, 2))))
+    tracemalloc.start()
+    monitor.history = dict.fromkeys(range(count), estimate)
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    torch.save(monitor.state_dict(), file := io.BytesIO())
+    return [size * 10_000 / count / 1e6 for size in (held, file.tell())]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=[*networks.SMALL, "resnet18", "distilgpt2"])
-    names = parser.parse_args().names
+    parser.add_argument("names", nargs="*", default=[*monitor_runs.RATES, "mlp", "cnn"])
+    parser.add_argument("--tiny", action="store_true", help="a few steps of a tiny model")
+    arguments = parser.parse_args()
+    tiny = arguments.tiny
     describe_machine()
-    header = ["model", "step, s", "monitor adds, %", "its stderr, %", "step, MB"]
-    ratios = ["monitor / step", "trace of one batch / step", "of all batches / step"]
-    print_table(header + ratios, [measure(n, 30 if n in networks.SMALL else 5) for n in names])
+    header = ["model", "step, ms", "monitor adds, %", "its memory / step's"]
+    rows = [
+        measure(n, 3 if tiny else 12, tiny) for n in (["byte_gpt"] if tiny else arguments.names)
+    ]
+    print_table(header + [f"{extra} adds, steps" for extra in EXTRAS], rows)
+    print_table(
+        ["10,000 measurements hold, MB", "stored, MB"], [history_megabytes(9 if tiny else 1000)]
+    )
 
 
 if __name__ == "__main__":

@@ -22,14 +22,14 @@ class LogAxis(NamedTuple):
 
     @classmethod
     def fitting(cls, nodes: np.ndarray, weights: np.ndarray) -> "LogAxis":
-        """The axis for this mass. The linear part holds the quarter of it that is nearest zero."""
+        """The axis for this mass. The linear part holds less than a quarter of it."""
         sizes = np.abs(nodes)
         least = _SMALLEST * sizes.max() or 1.0
         if nodes.min() > least:
             return cls(None)
         order = sizes.argsort()
         quartile = sizes[order][np.searchsorted(weights[order].cumsum(), weights.sum() / 4)]
-        return cls(10.0 ** math.ceil(math.log10(max(quartile, least))))
+        return cls(10.0 ** math.floor(math.log10(max(quartile, least))))
 
     def places(self, x: np.ndarray) -> np.ndarray:
         if self.threshold is None:
