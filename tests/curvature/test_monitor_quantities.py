@@ -54,7 +54,8 @@ def test_all_quantities_share_one_forward_pass():
     model.register_forward_pre_hook(lambda *args: calls.append(1))
     track = "trace", "gauss_newton", "sharpness", "preconditioned_sharpness", "noise_scale"
     options = {"criterion": nn.CrossEntropyLoss(), "optimizer": optimizer}
-    record = measured(model, (x, y), track, probes=8, **options)
+    with torch.inference_mode():
+        record = measured(model, (x, y), track, probes=8, **options)
     assert len(calls) == 1
     assert record["sharpness"] == top(dense)
     assert abs(record["gauss_newton"] - gauss_newton) <= 4 * record["gauss_newton_stderr"] + 1e-9

@@ -10,10 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_randnla.autograd.model_state import preserve_module_state, seeded, unwrap, without_hooks
+from torch_randnla.autograd.model_state import isolate, unwrap, without_hooks
 from torch_randnla.autograd.products import GaussNewtonProduct, HessianProduct
 from torch_randnla.core.checks import is_finite
+from torch_randnla.core.generators import seeded
 from torch_randnla.core.group import Group
+from torch_randnla.core.threads import claim
+from torch_randnla.core.undo import set_grad_mode, set_until_exit, undoing
 from torch_randnla.curvature.batches import Batches, copy_to, example_counts, take, tensors_of
 from torch_randnla.curvature.estimator.run import MAX_PROBES, trace_run
 from torch_randnla.curvature.model_call import Criterion
@@ -220,26 +223,27 @@ class Measurement:
         The function may do with the model what a training step does, short of changing weights.
         """
         objective, total, count = self.objective, 0.0, 0
-        model, devices = objective.model, {p.device for p in objective.model.parameters()}
-        with (
-            objective.group.agree(),
-            torch.inference_mode(False),
-            torch.enable_grad(),
-            seeded(self.draw_seed, devices),
-        ):
+        devices = {p.device for p in objective.model.parameters()}
+        with objective.group.agree(), seeded(self.draw_seed, devices):
             for batch in [None] if self._source is None else Batches(self.data):
-                with (
-                    _copied_gradients(model),
-                    preserve_module_state(model, objective.eval_mode, {}),
-                ):
-                    value = _number(function(model, copy_to(batch, objective.device, False, False)))
                 if examples := example_counts(batch)[0]:
-                    total, count = total + examples * value, count + examples
+                    total += examples * _call_in_isolation(function, objective, batch)
+                    count += examples
         totals, counts = zip(*objective.group.gather((total, count)), strict=True)
         return sum(totals) / sum(counts)
 
 
-def _number(result: Any) -> float:
+@undoing
+def _call_in_isolation(function: UserFunction, objective: Objective, batch: Any) -> float:
+    """Run it on copies of the batch, the buffers and the gradients, with no gradient's hooks."""
+    modules, params = list(objective.model.modules()), list(objective.model.parameters())
+    claim(modules)
+    set_grad_mode(True)
+    for p in params:
+        set_until_exit(p, "grad", None if p.grad is None else p.grad.clone())
+    isolate(modules, objective.eval_mode, {}, False)
+    with without_hooks(params), without_hooks(params, after_accumulation=True):
+        result = function(objective.model, copy_to(batch, objective.device, False, False))
     try:
         return float(result.detach() if isinstance(result, Tensor) else result)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -247,20 +251,6 @@ def _number(result: Any) -> float:
             f"A function in track= must return one number, but returned a {type(result).__name__} "
             "that is not one."
         ) from error
-
-
-@contextlib.contextmanager
-def _copied_gradients(model: nn.Module) -> Iterator[None]:
-    """Let the block read and add to copies of the gradients, with none of their hooks."""
-    grads = {p: p.grad for p in model.parameters()}
-    try:
-        for p, grad in grads.items():
-            p.grad = None if grad is None else grad.clone()
-        with without_hooks(grads), without_hooks(grads, after_accumulation=True):
-            yield
-    finally:
-        for p, grad in grads.items():
-            p.grad = grad
 
 
 def unflatten(vector: Tensor, params: Iterable[Tensor]) -> list[Tensor]:

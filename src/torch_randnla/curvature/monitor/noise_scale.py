@@ -81,7 +81,7 @@ class _Moments:
         graph = split.graph
         used = [k for k, leaf in enumerate(graph.leaves) if leaf]
         wanted = [k for k, leaf in enumerate(graph.leaves) if leaf and not _enters_linearly(leaf)]
-        layout, blocks, _ = find_weight_blocks(graph, split.counts, wanted, ())
+        layout, blocks, _ = find_weight_blocks(graph, split.counts, wanted, (), second_order=False)
         count = layout.count if layout and blocks else split.counts[0]
         norms, gradient = _example_norms(graph, [b for found in blocks.values() for b in found])
         slow = [k for k in used if k not in blocks]

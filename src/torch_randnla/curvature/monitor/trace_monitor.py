@@ -11,6 +11,7 @@ from torch_randnla.core import counter
 from torch_randnla.core.checks import check_choice, check_int, check_real
 from torch_randnla.core.random import Seed, private_seed
 from torch_randnla.core.state import check_format
+from torch_randnla.core.undo import set_grad_mode, undoing
 from torch_randnla.curvature.model_call import BatchLoss, Criterion
 from torch_randnla.curvature.monitor.failures import Guard, OnError
 from torch_randnla.curvature.monitor.figure import draw_journal
@@ -172,12 +173,15 @@ class TraceMonitor:
         step, self.steps = self.steps, self.steps + 1
         return self.measure(batch, step) if step % self.every == 0 else None
 
+    @undoing
     def measure(self, batch: Any, step: int) -> TraceEstimate | None:
         """Measure now, and record and log the result under ``step``.
 
         Returns:
             The trace, or None if it failed or is not tracked.
         """
+        # This leaves inference mode, whose tensors could not enter a product with the Hessian.
+        set_grad_mode(False)
         fixed, guard = self.data is not None, self._guard
         request = Request(self.track, self.top_eigenvalue, self.rtol, self.probes, self.optimizer)
         measurement = Measurement(
