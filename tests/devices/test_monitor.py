@@ -16,7 +16,7 @@ def problem(device, layers=2):
     torch.manual_seed(0)
     blocks = (m for _ in range(layers) for m in (nn.Linear(6, 6), nn.LayerNorm(6), nn.GELU()))
     model = nn.Sequential(*blocks, nn.Linear(6, 3))
-    return model.to(device), (torch.randn(12, 6).to(device), torch.randint(3, (12,)).to(device))
+    return model.to(device), (torch.randn(12, 6).to(device), torch.randint(2, (12,)).to(device))
 
 
 def test_every_quantity_agrees_with_the_cpu(dense_device):
