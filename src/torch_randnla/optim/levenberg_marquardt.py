@@ -14,7 +14,8 @@ from torch_randnla.core.checks import check_int
 from torch_randnla.core.precision import working_dtype
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.optim.jacobian.gauss_newton import GaussNewton
-from torch_randnla.optim.newton.damped import DampedNewton, Model
+from torch_randnla.optim.newton.advance import Habits, Model
+from torch_randnla.optim.newton.damped import DampedNewton
 from torch_randnla.optim.newton.directions import Direction
 from torch_randnla.optim.newton.objective import Objective, Reading
 from torch_randnla.optim.newton.residuals import ExactModel
@@ -83,7 +84,7 @@ class LevenbergMarquardt(DampedNewton):
         "exact_size": lambda name, value: check_int(name, value, 0),
     }
     _COPIED = ("_sketch",)
-    _ATTEMPTS = 10
+    _HABITS = Habits(attempts=10)
 
     def __init__(
         self,
@@ -149,7 +150,7 @@ class LevenbergMarquardt(DampedNewton):
             with objective.shards.agree():
                 residuals = _residuals_of(reading, objective.layout)
             correction = model.correction(step, residuals)
-            if not correction.norm() <= plain.norm():
+            if not (direction.metric * correction).norm() <= (direction.metric * plain).norm():
                 break
             corrected, reading = objective.trial(plain + correction)
             if corrected >= value:
@@ -157,4 +158,4 @@ class LevenbergMarquardt(DampedNewton):
             step, value = plain + correction, corrected
         if value >= objective.value:
             return None
-        return Move(step, adapted(direction, gain(objective, direction, value), _RELIEF))
+        return Move(step, value, adapted(direction, gain(objective, direction, value), _RELIEF))

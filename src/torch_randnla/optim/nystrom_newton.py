@@ -1,47 +1,70 @@
 """Damped Newton-CG with a Nyström preconditioner (Rathore, Lei, Frangella, Lu and Udell, 2024)."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_randnla.autograd.graph import graph_of
 from torch_randnla.core.checks import check_int
 from torch_randnla.core.random import Seed, Stream
+from torch_randnla.optim.newton.advance import Habits
 from torch_randnla.optim.newton.damped import DampedNewton
+from torch_randnla.optim.newton.dense import DenseModel
 from torch_randnla.optim.newton.directions import Direction, newton_cg
 from torch_randnla.optim.newton.objective import Objective
+from torch_randnla.optim.newton.scaling import BAND, equilibrate, is_few, local_metric
 from torch_randnla.optim.newton.search import SUFFICIENT
 from torch_randnla.optim.step.base import Check, Memory, optional, recall
 from torch_randnla.optim.step.derivatives import SecondDerivative
+from torch_randnla.optim.step.layout import Map
 from torch_randnla.optim.step.subspace import FlatOperator, low_rank_model, ritz_pairs
 from torch_randnla.solvers.nystrom_preconditioner import NystromPreconditioner
 
 _FIRST_RANK, _MOST_RANK = 8, 128  # A refresh costs twice the rank in products.
 _MOST_ENTRIES = 1 << 25  # The basis is stored in every checkpoint.
+_FACTORS = "basis", "eigenvalues", "equilibration"
+_SADDLE_TRIALS = 30  # Each is a third as long as the last.
 _SADDLE_STEPS = 20  # Lanczos finds a clearly negative eigenvalue in so many.
 
 
+def _hessian_of(objective: Objective) -> Map:
+    layout, reading, shards = objective.layout, objective.reading, objective.shards
+    with shards.agree():
+        graph = graph_of(reading.loss if reading else layout.zeros(), layout.params)
+        hessian = SecondDerivative(graph, layout)
+    return lambda v: shards.product(lambda: hessian(v))
+
+
 class _HessianModel:
-    """Products with the exact Hessian, and the preconditioner that is kept between steps."""
+    """Products with the exact Hessian H, and the preconditioner that is kept between steps.
+
+    That is a Nyström approximation of E⁻¹HE⁻¹, where the diagonal E evens out the units.
+    """
 
     def __init__(
         self, objective: Objective, options: dict[str, Any], memory: Memory, stream: Stream
     ) -> None:
         self.objective, self.memory, self.cg_steps = objective, memory, options["cg_steps"]
-        layout, reading = objective.layout, objective.reading
-        with objective.shards.agree():
-            self._hessian = SecondDerivative(
-                graph_of(reading.loss if reading else layout.zeros(), layout.params), layout
-            )
-        U, values = recall(memory, "basis", layout), recall(memory, "eigenvalues", layout)
-        if U is None or values is None or self._is_stale(options["every"], len(values)):
+        self.product, layout = _hessian_of(objective), objective.layout
+        U, values, scales = (recall(memory, key, layout) for key in _FACTORS)
+        if (
+            U is None
+            or values is None
+            or scales is None
+            or self._is_stale(options["every"], len(values))
+        ):
             rank = options["rank"] or self._next_rank(values)
-            U, values = low_rank_model(FlatOperator(self.product, layout), rank, U, stream, False)
-            memory.update(basis=U, eigenvalues=values, refreshed=memory["step"], products=0)
+            scales = equilibrate(self.with_decay, scales, layout, stream)
+            E = local_metric(scales, layout)
+            A = FlatOperator(lambda v: self.product(v / E) / E, layout)
+            U, values = low_rank_model(A, rank, U, stream, False)
+            memory.update(zip(_FACTORS, (U, values, scales), strict=True))
+            memory.update(refreshed=memory["step"], products=0)
+        self.scales, self.units, self._top = scales, local_metric(scales, layout), float(values[0])
         self.preconditioner = NystromPreconditioner.from_factors(U, values)
-        self.diagonal = U.square() @ values
-        self.scale = float(values[0]) + float(objective.decay.max())
+        self.diagonal = (U.square() @ values) * self.units * self.units
 
     def _is_stale(self, every: int | None, rank: int) -> bool:
         if every is not None:
@@ -52,19 +75,47 @@ class _HessianModel:
     def _next_rank(self, values: Tensor | None) -> int:
         if values is None:
             return _FIRST_RANK
-        shift = self.memory["damping"] + float(self.objective.decay.min())
+        shift = (self.memory["damping"] or 0.0) + float(self.objective.decay.min())
         most = max(min(_MOST_RANK, _MOST_ENTRIES // self.objective.layout.size), _FIRST_RANK)
         return min(len(values) * (2 if float(values[-1]) > 10 * shift else 1), most)
 
-    def product(self, v: Tensor) -> Tensor:
-        return self.objective.shards.product(lambda: self._hessian(v))
+    def with_decay(self, v: Tensor) -> Tensor:
+        return self.product(v) + self.objective.decay * v
 
-    def direction(self, damping: float) -> Direction:
-        inverse = self.preconditioner.at_shifts((self.objective.decay.min() + damping)[None])
-        limits = self.cg_steps, self.memory["misfit"]
-        found = newton_cg(self.product, self.diagonal, self.objective, damping, inverse, *limits)
+    def largest(self, metric: Tensor) -> float:
+        decay = float((self.objective.decay / metric / metric).max())
+        return self._top * float((self.units / metric).max()) ** 2 + decay
+
+    def direction(self, damping: float, metric: Tensor) -> Direction:
+        objective, E = self.objective, self.units.reshape(-1, 1)
+        shift = (objective.decay + damping * metric * metric) / self.units / self.units
+        inverse = self.preconditioner.at_shifts(shift.median()[None])
+        found = newton_cg(
+            self.product,
+            self.diagonal,
+            objective,
+            damping,
+            metric,
+            lambda R: inverse(R / E) / E,
+            self.cg_steps,
+            self.memory["misfit"],
+        )
         self.memory["products"] += found.products
         return found
+
+    def has_hidden_slope(self) -> bool:
+        return False
+
+    def precise(self) -> Self:
+        return self
+
+    def negative_curvature(self, stream: Stream) -> tuple[float, Tensor] | None:
+        """v'Hv and v, for a direction v in which the objective clearly curves downwards."""
+        E = self.units
+        A = FlatOperator(lambda v: self.with_decay(v / E) / E, self.objective.layout)
+        values, v = ritz_pairs(A, _SADDLE_STEPS, stream)
+        clear = float(values[0]) < -(self.objective.precision**0.5) * float(values.abs().max())
+        return (float(values[0]), v / E) if clear else None
 
 
 class NystromNewton(DampedNewton):
@@ -91,6 +142,7 @@ class NystromNewton(DampedNewton):
     """
 
     _name = "NystromNewton"
+    _HABITS = Habits(band=BAND)
     _SHARED: ClassVar[dict[str, Check]] = {
         **DampedNewton._SHARED,
         "rank": optional(check_int),
@@ -118,18 +170,30 @@ class NystromNewton(DampedNewton):
 
     def _model(
         self, objective: Objective, options: dict[str, Any], memory: Memory, stream: Stream
-    ) -> _HessianModel:
-        return _HessianModel(objective, options, memory, stream)
+    ) -> _HessianModel | DenseModel:
+        layout = objective.layout
+        if not is_few(layout) or options["rank"] is not None:
+            return _HessianModel(objective, options, memory, stream)
+        identity = torch.eye(layout.size, dtype=layout.dtype, device=layout.device)
+        hessian = FlatOperator(_hessian_of(objective), layout) @ identity
+        return DenseModel(objective, hessian, objective.decay, gram=False)
 
-    def _escape(self, objective: Objective, model: _HessianModel, stream: Stream) -> Tensor | None:
-        hessian = FlatOperator(lambda v: model.product(v) + objective.decay * v, objective.layout)
-        values, v = ritz_pairs(hessian, _SADDLE_STEPS, stream)
-        lowest, precision = float(values[0]), objective.precision
-        if lowest >= -(precision**0.5) * float(values.abs().max()):
+    def _escape(
+        self, objective: Objective, model: _HessianModel | DenseModel, stream: Stream
+    ) -> Tensor | None:
+        if (found := model.negative_curvature(stream)) is None:
             return None
+        (lowest, v), precision = found, objective.precision
         v = -v if float(objective.gradient @ v) > 0 else v
-        t = float(objective.rates.min()) * max(float(objective.weights.norm()), 1.0)
-        for _ in range(20):
+        # The first try is as long as the weights, or would use up the loss, or has length one.
+        size = (model.scales * objective.weights).norm() / (model.scales * v).norm()
+        lengths = (
+            float(size.nan_to_num(0, 0)),
+            abs(objective.value / lowest) ** 0.5,
+            1 / float(v.norm()),
+        )
+        t = float(objective.rates.min()) * max(lengths)
+        for _ in range(_SADDLE_TRIALS):
             needed = max(-SUFFICIENT * lowest * t**2, 8 * precision * abs(objective.value))
             if objective.value - objective.trial(t * v)[0] > needed:
                 return t * v

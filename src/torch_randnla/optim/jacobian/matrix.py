@@ -1,7 +1,7 @@
 """The Jacobian of a vector of residuals: its rows, sketches and Gram matrices."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_randnla.autograd.graph import graph_of
 from torch_randnla.autograd.row_uses import RowUse, find_row_uses
 from torch_randnla.core.memory import check_fits
-from torch_randnla.linalg.gram import add_gram, panels
+from torch_randnla.linalg.gram import add_gram, gram, panels
 from torch_randnla.optim.jacobian.ownership import Ownership, Segment, classes_of
 from torch_randnla.optim.jacobian.rows import JacobianRows, OuterRows, gather_rows
 from torch_randnla.optim.step.derivatives import Linearization
@@ -168,6 +168,26 @@ class Jacobian:
             add_gram(out.T, block)
         return out
 
+    def normal_in_double(self) -> Tensor:
+        """J'J, multiplied and summed in float64."""
+        none = self.layout.zeros(0)
+        parts = (gram(block, block, exact=True) for _, _, block in self._chunks())
+        return sum(parts, gram(none, none, exact=True))
+
+    def column_squares(self) -> Tensor:
+        """The diagonal of J'J."""
+        out = self.layout.zeros()
+        for i in self._factored:
+            if rows := self._outer(i):
+                out[self._columns(i)] = rows.column_squares()
+            elif self.layout.sizes[i]:
+                block = out.new_empty(self.size, self.layout.sizes[i])
+                self._write_factored(i, 0, self.size, block)
+                out[self._columns(i)] = block.square_().sum(0)
+        if self.opaque.size:
+            self._write_opaque(self._opaque_block.square().sum(0, keepdim=True), out[None])
+        return out
+
     def _outer(self, i: int) -> OuterRows | None:
         """All the rows of a parameter as outer products, if that makes its kernel cheaper."""
         parts = self._factored.get(i, [])
@@ -180,14 +200,19 @@ class Jacobian:
         order = torch.tensor([j for members in self._classes for j in members]).argsort()
         return OuterRows(rows.left[order], rows.right[order])
 
-    def kernel(self, weights: list[float]) -> Tensor:
-        """The lower triangle of JWJ', for a diagonal W with one number per parameter."""
+    def kernel(self, weights: Sequence[Tensor | float]) -> Tensor:
+        """The lower triangle of JWJ', for a diagonal W given for each parameter."""
         layout, size = self.layout, self.size
         out = torch.zeros(size, size, dtype=layout.dtype, device=layout.device)
-        outer = {i: rows for i in self._factored if (rows := self._outer(i))}
+        roots = [torch.as_tensor(w, dtype=out.dtype, device=out.device).sqrt() for w in weights]
+        outer = {
+            i: scaled
+            for i in self._factored
+            if (rows := self._outer(i)) and (scaled := rows.scaled(roots[i]))
+        }
         for start, stop in panels(size):
-            for i, rows in outer.items():
-                rows.add_kernel(out[start:stop, :stop], start, stop, weights[i])
+            for rows in outer.values():
+                rows.add_kernel(out[start:stop, :stop], start, stop)
         others = [i for i in self._factored if i not in outer]
         widths = [layout.sizes[i] for i in others]
         remedy = "Lower exact_size, so that it is sketched."
@@ -195,9 +220,11 @@ class Jacobian:
         block = out.new_empty(size, sum(widths))
         for i, part in zip(others, block.split(widths, dim=1), strict=True):
             self._write_factored(i, 0, size, part)
-            part *= weights[i] ** 0.5
+            part *= roots[i]
         add_gram(out.T, block.T)
         if self.opaque.size:
-            roots = [w**0.5 for i, w in enumerate(weights) if i not in self._factored]
-            add_gram(out.T, (self._opaque_block * self.opaque.spread(roots)).T)
+            opaque = [
+                r.expand(layout.sizes[i]) for i, r in enumerate(roots) if i not in self._factored
+            ]
+            add_gram(out.T, (self._opaque_block * torch.cat(opaque)).T)
         return out

@@ -1,5 +1,6 @@
 """The gradients of a class of residuals in one parameter, held without being formed."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -51,12 +52,27 @@ class OuterRows:
 
         return OuterRows(joined([p.left for p in parts]), joined([p.right for p in parts]))
 
-    def add_kernel(self, out: Tensor, start: int, stop: int, weight: float) -> None:
+    def column_squares(self) -> Tensor:
+        """The sum of the rows' squares, entry by entry."""
+        pairs = list(zip(self.left.unbind(1), self.right.unbind(1), strict=True))
+        parts = [(a * c).T @ (b * d) for a, b in pairs for c, d in pairs]
+        return functools.reduce(torch.add, parts).clamp_min(0).flatten()
+
+    def scaled(self, factors: Tensor) -> "OuterRows | None":
+        """The rows times ``factors``, if those vary along one side of the outer products only."""
+        grid = factors.expand(self.left.shape[2] * self.right.shape[2]).view(self.left.shape[2], -1)
+        if bool((grid == grid[:1]).all()):
+            return OuterRows(self.left, self.right * grid[0])
+        if bool((grid == grid[:, :1]).all()):
+            return OuterRows(self.left * grid[:, 0], self.right)
+        return None
+
+    def add_kernel(self, out: Tensor, start: int, stop: int) -> None:
         """Add the inner products of the rows ``start:stop`` with the rows ``:stop``."""
         pairs = list(zip(self.left.unbind(1), self.right.unbind(1), strict=True))
         for a, b in pairs:
             for c, d in pairs:
-                out.addcmul_(a[start:stop] @ c[:stop].T, b[start:stop] @ d[:stop].T, value=weight)
+                out.addcmul_(a[start:stop] @ c[:stop].T, b[start:stop] @ d[:stop].T)
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,7 @@
 """The step that the Newton-type optimizers share: damp, solve, search, and adapt the damping."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -10,8 +9,9 @@ from torch.optim.optimizer import ParamsT
 
 from torch_randnla.core.checks import check_real
 from torch_randnla.core.convergence import warn_unconverged
-from torch_randnla.core.precision import eps, no_autocast
+from torch_randnla.core.precision import no_autocast
 from torch_randnla.core.random import Seed, Stream
+from torch_randnla.optim.newton.advance import Advance, Habits, Model, Outcome
 from torch_randnla.optim.newton.directions import Direction
 from torch_randnla.optim.newton.objective import Objective, Reading
 from torch_randnla.optim.newton.search import Move, line_search
@@ -20,26 +20,12 @@ from torch_randnla.optim.step.closure import Call, Closure, detached, disconnect
 from torch_randnla.optim.step.layout import FlatParameters
 from torch_randnla.optim.step.shards import together
 
-_FIRST_DAMPING = 1e-3  # Relative to the curvature: nearly a Newton step.
-_MOST_DAMPING = 1e8  # By then the step is a vanishing one along the gradient.
-
-
-class Model(Protocol):
-    """A quadratic model of the objective, with a curvature matrix C."""
-
-    @property
-    def scale(self) -> float:
-        """About the largest eigenvalue of C."""
-
-    def direction(self, damping: float) -> Direction:
-        """About -(C + damping·I)⁻¹ times the gradient."""
-
-
-@dataclass(frozen=True)
-class _Outcome:
-    step: Tensor | None
-    damping: float
-    converged: bool = False
+_STALLS = {
+    "stalled": "The loss may not be smooth here, may be too noisy or ill-conditioned (use float64, "
+    "and no autocast), or may use other data in each call of the closure.",
+    "flat": "Some parameters have next to no effect on the loss here, as in a saturated unit, so this need "
+    "not be a minimum. Start from other values.",
+}
 
 
 class DampedNewton(CurvatureOptimizer):
@@ -47,7 +33,7 @@ class DampedNewton(CurvatureOptimizer):
 
     # The options that must be the same in all groups.
     _SHARED: ClassVar[dict[str, Check]] = {"damping": optional(check_real)}
-    _ATTEMPTS: ClassVar[int] = 4
+    _HABITS: ClassVar[Habits] = Habits()
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], seed: Seed, group: Any) -> None:
         super().__init__(params, defaults)
@@ -100,52 +86,6 @@ class DampedNewton(CurvatureOptimizer):
         """A step that leaves a stationary point which is not a minimum."""
         return None
 
-    def _advance(
-        self, objective: Objective, model: Model, damping: float | None, memory: Memory
-    ) -> _Outcome:
-        g, w, precision = objective.gradient, objective.weights, objective.precision
-        scale = model.scale or float(g.norm()) / max(float(w.norm()), 1.0) or 1.0
-        floor = max(scale * eps(g.dtype) ** 2, torch.finfo(g.dtype).tiny ** 0.5)
-        first = _FIRST_DAMPING * scale if damping is None else damping
-        damping = first = min(max(first, floor), _MOST_DAMPING * scale)
-        noise = 4 * precision * abs(objective.value)
-        promised, failures = 0.0, 0
-        while failures < self._ATTEMPTS:
-            direction = model.direction(damping)
-            d, damping = direction.step, direction.damping
-            slope, length = -float(g @ d), float(d @ d)
-            if abs(slope) <= noise and failures:
-                break
-            if abs(slope) <= noise:
-                # Too much damping also makes the gain look small.
-                if damping * length > slope / 2 > 0 and floor < damping <= first:
-                    damping = first = max(damping / 100, floor)
-                    continue
-                step = objective.rates * d
-                harmless = objective.trial(step)[0] <= objective.value
-                return _Outcome(step if harmless else None, damping, converged=True)
-            promised = max(promised, abs(slope))
-            if slope > 0 and (move := self._search(objective, model, direction)):
-                memory["misfit"] = abs(1 - move.ratio)
-                return _Outcome(move.step, max(move.damping, floor))
-            failures += 1
-            damping = max(damping * 2 ** (failures + 1), 0.1 * slope / length if length else 0)
-
-        # A loss that has fallen to nearly zero carries the rounding errors of its larger parts.
-        rounding = max(250 * noise, 10 * precision * memory["first_loss"])
-        rounding = max(rounding, scale * (10 * precision * float(w.norm())) ** 2)
-        if promised <= rounding or abs(objective.value) < precision * memory["first_loss"]:
-            return _Outcome(None, first, converged=True)
-        # The first bound keeps a jump in the loss from passing for rounding.
-        if promised <= precision * scale * float(w @ w) and promised <= 10 * objective.jitter():
-            return _Outcome(None, first, converged=True)
-        warn_unconverged(
-            f"{self._name} found no step that lowers the loss from {objective.value:.6g}, and left "
-            "the weights as they were. The loss may not be smooth here, may be too noisy (use "
-            "float64, and no autocast), or may use other data in each call of the closure."
-        )
-        return _Outcome(None, first)
-
     def _move(self, objective: Objective, options: dict[str, Any]) -> None:
         if not objective.is_finite:
             warn_unconverged(
@@ -159,16 +99,24 @@ class DampedNewton(CurvatureOptimizer):
             memory = {**self._forget_curvature(memory), "positions": objective.layout.positions}
         memory.setdefault("first_loss", abs(objective.value))
         memory.setdefault("misfit", 1.0)
+        given = "damping" not in memory and options["damping"] is not None
         memory.setdefault("damping", options["damping"])
         stream = objective.shards.stream(memory)
         model = self._model(objective, options, memory, stream)
-        outcome = self._advance(objective, model, memory["damping"], memory)
-        if outcome.converged and (away := self._escape(objective, model, stream)) is not None:
-            outcome = _Outcome(away, outcome.damping)
+        advance = Advance(objective, model, self._search, self._HABITS, memory)
+        outcome = advance.run(memory["damping"], given)
+        stationary = outcome.status in ("converged", "flat")
+        if stationary and (away := self._escape(objective, model, stream)) is not None:
+            outcome = Outcome(away, outcome.damping)
         if outcome.step is not None:
             objective.commit(outcome.step)
-        memory.update(damping=outcome.damping, converged=outcome.converged)
+        memory.update(damping=outcome.damping, converged=outcome.status == "converged")
         self._memory = {**memory, "step": memory["step"] + 1, "draws": stream.draws}
+        if outcome.status in _STALLS:
+            warn_unconverged(
+                f"{self._name} found no step that lowers the loss from {objective.value:.6g}, and "
+                f"left the weights as they were. {_STALLS[outcome.status]}"
+            )
 
     def step(
         self, closure: Callable[[], Any] | None = None, *, examples: float | None = None

@@ -21,6 +21,7 @@ class Direction:
     Attributes:
         step: The minimizer.
         damping: The damping for which it holds, which may be more than was asked for.
+        metric: The metric S. The damping multiplies diag(S²).
         negative_curvature: Whether negative curvature forced that.
         products: The iterations of conjugate gradients that it took.
         solved: Whether they met their tolerance.
@@ -28,9 +29,15 @@ class Direction:
 
     step: Tensor
     damping: float
+    metric: Tensor
     negative_curvature: bool = False
     products: int = 0
     solved: bool = True
+
+    @property
+    def length(self) -> float:
+        """The squared length of the step in the metric."""
+        return float(column_norms((self.metric * self.step)[:, None])) ** 2
 
 
 class _Progress:
@@ -66,29 +73,31 @@ def newton_cg(
     diagonal: Tensor,
     objective: Objective,
     damping: float,
+    metric: Tensor,
     preconditioner: Map,
     steps: int,
     misfit: float,
     faithful: bool = False,
 ) -> Direction:
-    """Solve (C + decay + damping)·d = -g. A ``faithful`` preconditioner is good everywhere.
+    """Solve (C + decay + damping·S²)·d = -g. A ``faithful`` preconditioner is good everywhere.
 
     C grows by the rounding error of its ``diagonal``, which may be rough. Otherwise the gradient's
-    own rounding errors would drive the weights far along the null space of a singular C.
+    own rounding errors would drive the weights far along the null space of a singular C. The
+    iteration runs on Sd, so that no parameter hides behind its unit.
     """
-    b = -objective.gradient
-    shift = objective.decay + damping + 4 * eps(b.dtype) * diagonal
+    b, column = -objective.gradient / metric, metric.reshape(-1, 1)
+    shift = (objective.decay + 4 * eps(b.dtype) * diagonal) / metric / metric + damping
     progress, quotient = _Progress(objective.value, misfit), 0.0
 
     def multiply(V: Tensor) -> Tensor:
         nonlocal quotient
         v = V[:, 0]
-        image, length = torch.addcmul(product(v), shift, v), column_norms(V)
+        image, length = torch.addcmul(product(v / metric) / metric, shift, v), column_norms(V)
         quotient = float((v / length) @ (image / length))
         return image[:, None]
 
     def precondition(R: Tensor) -> Tensor:
-        Z = preconditioner(R)
+        Z = column * preconditioner(column * R)
         progress.energies.append(float(R[:, 0] @ Z[:, 0]))
         # Zero ends the iteration before its next product.
         return Z.zero_() if faithful and progress.little_is_left() else Z
@@ -109,8 +118,9 @@ def newton_cg(
     d = result.solution[:, 0]
     if not result.negative_curvature:
         solved = bool(result.converged) or result.iterations < steps
-        return Direction(d, damping, False, result.iterations, solved)
+        return Direction(d / metric, damping, metric, False, result.iterations, solved)
     # Raise the damping until the model curves upwards along that direction, and go to its bottom.
     p = result.direction[:, 0] / column_norms(result.direction)
     curvature = damping - float(result.curvature)
-    return Direction(d + p * (b @ p) / curvature, 2 * curvature, True, result.iterations)
+    d = d + p * (b @ p) / curvature
+    return Direction(d / metric, 2 * curvature, metric, True, result.iterations)

@@ -1,7 +1,8 @@
 """The function that one step minimizes: the closure's loss on all ranks, plus weight decay."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -13,6 +14,9 @@ from torch_randnla.core.checks import is_finite
 from torch_randnla.core.precision import eps
 from torch_randnla.optim.step.closure import Call, Closure
 from torch_randnla.optim.step.shards import Shards
+
+_NUDGES = (-7, -3, 3, 7)  # Relative changes of the weights, in units of their precision.
+_WIDENINGS = (1, 16, 256)
 
 
 @dataclass(frozen=True)
@@ -107,10 +111,28 @@ class Objective:
         This is far above ``precision * value`` where large terms of the loss cancel. A closure
         that does not repeat its own result gives zero, since rounding is not what moves it.
         """
-        nudge = self.precision * self.weights
-        same, *others = (self.trial(k * nudge)[0] for k in (0, -7, -3, 3, 7))
-        spread = max(abs(value - same) for value in others)
-        return spread if same == self.value and math.isfinite(spread) else 0.0
+        if self.trial(torch.zeros_like(self.weights))[0] != self.value:
+            return 0.0
+        # Beside a large constant, the last bits of the weights may change nothing at all.
+        for widening in _WIDENINGS:
+            nudge = widening * self.precision * self.weights
+            values = [self.trial(k * nudge)[0] for k in _NUDGES]
+            if spread := max(abs(value - self.value) for value in values):
+                break
+        return spread if math.isfinite(spread) else 0.0
+
+    def nudged_slopes(self, direction: Tensor) -> Iterator[float]:
+        """The derivative along a direction, at weights that differ in their last bits."""
+        for k in _NUDGES:
+            reading = self.trial(k * self.precision * self.weights)[1]
+            gradient = self.shards.total(functools.partial(self._gradient_of, reading))
+            yield float((gradient + self.decay * self.weights) @ direction)
+
+    def _gradient_of(self, reading: Reading | None) -> Tensor:
+        if reading is None:
+            return self.layout.zeros()
+        one = torch.ones_like(reading.loss)
+        return self.layout.flatten(vjp([reading.loss], [one], self.layout.params))
 
     def commit(self, step: Tensor) -> None:
         self.layout.assign(self.shards.of_first_rank(self.weights + step))

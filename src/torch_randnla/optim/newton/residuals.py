@@ -1,6 +1,7 @@
 """Exact solves with the damped Gauss-Newton matrix of a vector of residuals."""
 
 import functools
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -9,13 +10,14 @@ from torch_randnla.core.memory import check_fits
 from torch_randnla.core.random import Stream
 from torch_randnla.linalg.gram import lower_gram
 from torch_randnla.optim.jacobian.gauss_newton import GaussNewton
+from torch_randnla.optim.newton.dense import DenseModel
 from torch_randnla.optim.newton.directions import Direction
 from torch_randnla.optim.newton.objective import Objective
+from torch_randnla.optim.newton.scaling import is_few, largest_bound
 from torch_randnla.optim.newton.systems import cholesky_solver
 from torch_randnla.optim.step.base import Memory
 from torch_randnla.optim.step.derivatives import Linearization
 from torch_randnla.optim.step.layout import Map
-from torch_randnla.optim.step.shards import finite_curvature
 
 
 class ExactModel:
@@ -38,13 +40,34 @@ class ExactModel:
         side = min(rows, layout.size)
         remedy = "Lower exact_size, so that it is sketched."
         check_fits("The Gram matrix", (3, side, side), layout.dtype, layout.device, remedy)
+        self._few: DenseModel | None = None
+        if is_few(layout) and not self.dual:
+            gram = shards.product(J.normal_in_double)
+            self._few = DenseModel(objective, gram, self.base, gram=True)
+            self.scales = self._few.scales
+            return
+        self._diagonal = shards.product(J.column_squares) if self.dual else self._gram.diagonal()
+        self.scales = (self._diagonal + self.base).sqrt()
+
+    def largest(self, metric: Tensor) -> float:
+        if self._few:
+            return self._few.largest(metric)
+        return largest_bound(self._diagonal, self.base, metric)
+
+    def has_hidden_slope(self) -> bool:
+        return self._few is not None and self._few.has_hidden_slope()
+
+    def precise(self) -> Self:
+        return self
+
+    @functools.cached_property
+    def _gram(self) -> Tensor:
+        """The lower triangle of J'J or of JJ', whichever is smaller."""
         if not self.dual:
-            self._gram = shards.product(J.normal)
-        elif shards.size > 1:
-            self._gram = lower_gram(self._dense)
-        else:
-            self._gram = J.kernel([1.0] * len(layout.params))
-        self.scale = float(finite_curvature(self._gram.trace())) + float(self.base.max())
+            return self.shards.product(self.J.normal)
+        if self.shards.size > 1:
+            return lower_gram(self._dense)
+        return self.J.kernel([1.0] * len(self.layout.params))
 
     @functools.cached_property
     def _dense(self) -> Tensor:
@@ -65,22 +88,27 @@ class ExactModel:
         if D.ndim == 0:
             solve = cholesky_solver(self._gram, D)
             return lambda r: D * solve(r)
-        parts = D.split(self.layout.sizes)
-        if self.shards.size == 1 and all(bool((part == part[:1]).all()) for part in parts):
-            weights = [1 / float(part[0]) if len(part) else 0.0 for part in parts]
-            return cholesky_solver(self.J.kernel(weights), 1.0)
-        return cholesky_solver(lower_gram(self._dense * D.rsqrt()), 1.0)
+        least = D.min()
+        if self.shards.size == 1:
+            kernel = self.J.kernel((least / D).split(self.layout.sizes))
+        else:
+            kernel = lower_gram(self._dense * (least / D).sqrt())
+        solve = cholesky_solver(kernel, least)
+        return lambda r: least * solve(r)
 
     def _lift(self, r: Tensor) -> Tensor:
         """D⁻¹J'(JD⁻¹J' + I)⁻¹r, for the residuals r of all ranks."""
         return self._vjp(self._solve(r)[self.offset : self.offset + self.J.size]) / self._shift
 
-    def direction(self, damping: float) -> Direction:
+    def direction(self, damping: float, metric: Tensor) -> Direction:
         objective, rest = self.objective, self.curvature.rest
-        self._shift = D = self.base + damping
+        if self._few:
+            self._solve: Map = self._few.solve
+            return self._few.direction(damping, metric)
+        self._shift = D = self.base + damping * metric * metric
         if not self.dual:
             self._solve = cholesky_solver(self._gram, D)
-            return Direction(-self._solve(objective.gradient), damping)
+            return Direction(-self._solve(objective.gradient), damping, metric)
         self._solve = self._dual_solver(D)
         h = self.shards.total(
             lambda: self.layout.flatten(rest.gradients) if rest else self.layout.zeros()
@@ -91,7 +119,7 @@ class ExactModel:
             e = e - self.shards.stack(lambda: self.map.jvp(z)[0])
         elif bool(z.any()):
             e = e - self._dense @ z
-        return Direction(-z - self._lift(e), damping)
+        return Direction(-z - self._lift(e), damping, metric)
 
     def correction(self, step: Tensor, residuals: list[Tensor]) -> Tensor:
         """What to add to the last direction, given the residuals that a step really led to.

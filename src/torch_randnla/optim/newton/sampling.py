@@ -22,7 +22,7 @@ def _importance(J: Jacobian, V: Tensor, shards: Shards) -> Tensor:
     """Probabilities for the rows of all ranks, mostly in proportion to the rows' ‖JV‖²."""
     linear = Linearization([J.residuals], J.layout)
     tangents = shards.stack(lambda: torch.stack([linear.jvp(v.contiguous())[0] for v in V.T], 1))
-    scores = tangents.double().square().sum(1)
+    scores = (tangents / tangents.abs().max().clamp_min(1e-30)).square().sum(1).cpu().double()
     # The scores are estimates, and a row whose score came out too low would get a huge weight.
     scores += _UNIFORM_SHARE * float(scores.mean()) or 1.0
     return scores / scores.sum()

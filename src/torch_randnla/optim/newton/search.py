@@ -15,9 +15,10 @@ _MOST_DOUBLINGS = 3  # Each costs a call of the closure.
 
 @dataclass(frozen=True)
 class Move:
-    """A step that lowers the objective, the damping for the next one, and the model's `gain`."""
+    """A step, the lower objective that it leads to, the next damping, and the model's `gain`."""
 
     step: Tensor
+    value: float
     damping: float
     ratio: float = 0.0
 
@@ -27,8 +28,8 @@ def gain(objective: Objective, direction: Direction, value: float) -> float:
     g, d = objective.gradient, direction.step
     slope = -float(g @ d)
     t = -float(g @ (objective.rates * d)) / slope
-    # d minimizes the damped model over a subspace, so d'(C + μI)d = -g'd.
-    curvature = max(slope - direction.damping * float(d @ d), 0.0)
+    # d minimizes the damped model over a subspace, so d'(C + μS²)d = -g'd.
+    curvature = max(slope - direction.damping * direction.length, 0.0)
     predicted = t * slope - min(t, 1.5) * t * curvature / 2
     return (objective.value - value) / predicted if predicted > 0 else 0.0
 
@@ -56,7 +57,7 @@ def line_search(objective: Objective, direction: Direction, relief: float = 5.0)
             if (further := objective.trial(2 * step)[0]) >= value:
                 break
             step, value, promised = 2 * step, further, 2 * promised
-        return Move(step, adapted(direction, ratio, relief), ratio)
+        return Move(step, value, adapted(direction, ratio, relief), ratio)
 
     # Unequal rates can turn a step uphill, so from here on all groups take the smallest.
     slope, longest = -float(g @ d), float(objective.rates.min())
@@ -66,8 +67,9 @@ def line_search(objective: Objective, direction: Direction, relief: float = 5.0)
     for _ in range(_MOST_TRIALS):
         if start - value >= SUFFICIENT * t * slope:
             # A quarter of the damping that would have shortened the step as much.
-            extra = (longest / t - 1) * slope / float(d @ d) / 4
-            return Move(t * d, direction.damping + max(extra, direction.damping * (t < longest)))
+            extra = (longest / t - 1) * slope / (direction.length or math.inf) / 4
+            damping = direction.damping + max(extra, direction.damping * (t < longest))
+            return Move(t * d, value, damping)
         vertex = t * slope / (2 * (value - start + t * slope)) if math.isfinite(value) else 0.0
         t *= min(max(vertex, 0.1), 0.5)
         if t * slope <= objective.precision * abs(start):

@@ -17,9 +17,11 @@ from torch_randnla.optim.jacobian.matrix import Jacobian
 from torch_randnla.optim.jacobian.ownership import MOST_CLASSES
 from torch_randnla.optim.newton.directions import Direction, newton_cg
 from torch_randnla.optim.newton.objective import Objective
+from torch_randnla.optim.newton.residuals import ExactModel
 from torch_randnla.optim.newton.sampling import SAMPLING, sampled_rows
+from torch_randnla.optim.newton.scaling import is_few, largest_bound, local_metric
 from torch_randnla.optim.newton.systems import GramSystem
-from torch_randnla.optim.step.base import Check, Memory, optional
+from torch_randnla.optim.step.base import Check, Memory, optional, recall
 from torch_randnla.optim.step.layout import Map
 from torch_randnla.sketch.base import Sketch
 from torch_randnla.sketch.families import as_sketch
@@ -73,9 +75,20 @@ class SketchedModel:
         self._roots: dict[int | None, Jacobian] = {}
         fixed = sketch.out_features if isinstance(sketch, Sketch) else options["sketch_size"]
         self.adaptive = fixed is None
-        self.largest = fixed or _largest_size(self.examples, objective.layout.size)
-        self._draw(fixed or min(memory.get("sketch_size", _FIRST_SIZE), self.largest))
-        self.scale = self.system.trace + float(self.base.max())
+        self.largest_size = fixed or _largest_size(self.examples, objective.layout.size)
+        self._draw(fixed or min(memory.get("sketch_size", _FIRST_SIZE), self.largest_size))
+        self.scales = (self.system.diagonal + self.base).sqrt()
+
+    def largest(self, metric: Tensor) -> float:
+        return largest_bound(self.system.diagonal, self.base, metric)
+
+    def has_hidden_slope(self) -> bool:
+        return False
+
+    def precise(self) -> "SketchedModel | ExactModel":
+        if not is_few(self.objective.layout):
+            return self
+        return ExactModel(self.objective, self.curvature, dict(self.memory), self.stream)
 
     def _root(self, size: int) -> Jacobian:
         passes: int | None = min(-(-4 * size // max(self.examples, 1)), MOST_CLASSES)
@@ -98,7 +111,9 @@ class SketchedModel:
         if self.whole:
             Y = shards.stack(J.dense)
         elif isinstance(sketch, str) and sketch in SAMPLING:
-            shift = self.base + (self.memory["damping"] or 0.0)
+            scales = recall(self.memory, "scales", layout)
+            metric = 1.0 if scales is None else local_metric(scales, layout)
+            shift = self.base + (self.memory["damping"] or 0.0) * metric**2
             Y = sampled_rows(sketch, J, size, shift, shards, self.stream)
         else:
             S = copy.deepcopy(as_sketch(sketch, rows, size, 0)).resample(self.stream.next_seed())
@@ -112,43 +127,51 @@ class SketchedModel:
         estimate = float((Z * (Z - root * inverse(root * Z))).sum()) / _PROBES
         return min(max(estimate, 0.0), *self.system.Y.shape)
 
-    def _inverse(self, damping: float) -> tuple[Map, float]:
+    def _inverse(self, damping: float, metric: Tensor) -> tuple[Map, float]:
         """The corrected inverse, and the damping that a sketch of this size needs."""
+        square = metric.square()
+        least_base = float((self.base / square).min())
         while True:
             used = damping
             if self.system.dual:
                 # Woodbury's formula subtracts nearly equal vectors, and divides by the shift.
-                least = 30 * eps(self.system.Y.dtype) * self.system.trace
-                used = max(damping, least - float(self.base.min()))
-            inverse = self.system.inverse(self.base + used)
+                least = 30 * eps(self.system.Y.dtype) * float((self.system.diagonal / square).sum())
+                used = max(damping, least - least_base)
+            inverse = self.system.inverse(self.base + used * square)
             if self.whole:
                 return inverse, used
-            dimension = self._dimension(inverse, self.base + used)
-            if dimension > self.size / 2 and self.size < self.largest:
-                self._draw(min(2 * self.size, self.largest))
+            dimension = self._dimension(inverse, self.base + used * square)
+            if dimension > self.size / 2 and self.size < self.largest_size:
+                self._draw(min(2 * self.size, self.largest_size))
             elif dimension > _FULLEST * self.size:
                 # The sketch cannot see more, so what it misses must count as curved too.
-                damping = 4 * max(used, float(self.base.min()))
+                damping = 4 * max(used, least_base)
             else:
                 self._grow(math.ceil(_ROWS_PER_DIMENSION * dimension))
                 gamma = self.size / (self.size - dimension)
-                return self.system.inverse(self.base + used, gamma), used
+                return self.system.inverse(self.base + used * square, gamma), used
 
     def _grow(self, size: int) -> None:
         """Ask for at least this size from the next step on."""
-        self.memory["sketch_size"] = min(max(self.memory["sketch_size"], size), self.largest)
+        self.memory["sketch_size"] = min(max(self.memory["sketch_size"], size), self.largest_size)
 
-    def direction(self, damping: float) -> Direction:
-        inverse, used = self._inverse(damping)
+    def direction(self, damping: float, metric: Tensor) -> Direction:
+        inverse, used = self._inverse(damping, metric)
         if self.cg_steps:
             limits = self.cg_steps, self.memory["misfit"], used == damping
             found = newton_cg(
-                self.curvature, self.system.diagonal, self.objective, damping, inverse, *limits
+                self.curvature,
+                self.system.diagonal,
+                self.objective,
+                damping,
+                metric,
+                inverse,
+                *limits,
             )
             slow = not found.solved
         else:
             g = self.objective.gradient
-            found = Direction(-inverse(g[:, None])[:, 0], used)
+            found = Direction(-inverse(g[:, None])[:, 0], used, metric)
             decrement = -float(torch.dot(g, found.step))
             slow = decrement > self.memory.get("decrement", math.inf) / 2
             self.memory["decrement"] = decrement
