@@ -87,9 +87,15 @@ class _HessianModel:
         return self._top * float((self.units / metric).max()) ** 2 + decay
 
     def direction(self, damping: float, metric: Tensor) -> Direction:
-        objective, E = self.objective, self.units.reshape(-1, 1)
-        shift = (objective.decay + damping * metric * metric) / self.units / self.units
-        inverse = self.preconditioner.at_shifts(shift.median()[None])
+        objective, E = self.objective, self.units
+        # Rounding alone gives a redundant parameter a scale near the root of the precision.
+        metric = metric.clamp_min(objective.precision**0.25)
+        shift = (objective.decay + damping * metric * metric) / E / E
+        typical, least = shift.median(), self.preconditioner.eigenvalues[-1]
+        inverse = self.preconditioner.at_shifts(typical[None])
+        # The approximation takes one shift, so the diagonal accounts for any larger ones.
+        excess = ((least + shift) / (least + typical)).nan_to_num(1.0).clamp_min(1)
+        E = (E * excess.sqrt()).reshape(-1, 1)
         found = newton_cg(
             self.product,
             self.diagonal,

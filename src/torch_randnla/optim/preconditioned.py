@@ -1,7 +1,7 @@
 """A low-rank curvature preconditioner around any first-order optimizer."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_randnla.compat import has_step_hooks
-from torch_randnla.core.checks import check_int, check_real, is_finite
+from torch_randnla.core.checks import check_int, check_real
 from torch_randnla.core.convergence import warn_unconverged
 from torch_randnla.core.precision import full_precision
 from torch_randnla.core.random import Seed
@@ -20,12 +20,15 @@ from torch_randnla.optim.step.gradients import (
     average_gradients,
     coupled_decay,
     plain_call,
+    read_gradient,
     watched_call,
     whole_loss,
 )
+from torch_randnla.optim.step.interrupts import deferring_interrupts
 from torch_randnla.optim.step.layout import FlatParameters, signature
 from torch_randnla.optim.step.low_rank import LowRankPreconditioner, Schedule
 from torch_randnla.optim.step.shards import NotFiniteError, Shards, together
+from torch_randnla.optim.step.trainers import LossSource, set_on_wrapper, withheld_by_lightning
 
 _NAME = "Preconditioned"
 
@@ -34,10 +37,10 @@ def _shared(name: str) -> Any:
     return property(lambda self: getattr(self.optimizer, name))
 
 
-def _total_loss(call: Call, shards: Shards) -> float:
+def _total_loss(loss: float, shards: Shards) -> float:
     if shards.size == 1:
-        return call.value
-    return shards.add_numbers([shards.weight and shards.weight * call.value])[0]
+        return loss
+    return shards.add_numbers([shards.weight and shards.weight * loss])[0]
 
 
 def _check_idle(call: Call, shards: Shards, layout: FlatParameters) -> None:
@@ -74,6 +77,7 @@ class Preconditioned(CurvatureOptimizer):
 
     _name = _NAME
     _LASTING = (*CurvatureOptimizer._LASTING, "caution")
+    _TOGETHER = (("basis", "eigenvalues", "scales", "positions", "recheck"),)
     _COPIED = ("optimizer", "rank", "every", "auto_lr", "damping")
     _DROPPED = ("_group", "curvature_loss")
 
@@ -136,6 +140,9 @@ class Preconditioned(CurvatureOptimizer):
     def _add_group(self, group: dict[str, Any]) -> None:
         self.optimizer.add_param_group(group)
 
+    def _torch_owner(self) -> Optimizer:
+        return self.optimizer
+
     def _torch_state(self) -> dict[str, Any]:
         return self.optimizer.state_dict()
 
@@ -154,6 +161,24 @@ class Preconditioned(CurvatureOptimizer):
     def step_size(self) -> float:
         """The factor of the gradients that ``auto_lr`` has chosen, and otherwise 1."""
         return Schedule(self._memory).step_size(self.param_groups) if self.auto_lr else 1.0
+
+    @full_precision
+    @torch.no_grad()
+    def precondition(self, vectors: Mapping[Tensor, Tensor]) -> dict[Tensor, Tensor] | None:
+        """Apply the linear map that gradients go through, with the factor of ``auto_lr``.
+
+        Args:
+            vectors: A tensor for each parameter. Those left out count as zeros.
+
+        Returns:
+            A new tensor for each trainable parameter; None while there is no curvature model.
+        """
+        layout = self._layout()
+        if self._memory.get("positions") != layout.positions:
+            return None
+        flat = layout.flatten([vectors.get(p) for p in layout.params])
+        parts = layout.split(self._current(layout, self._memory).apply(flat, self.step_size))
+        return dict(zip(layout.params, parts, strict=True))
 
     def _layout(self) -> FlatParameters:
         groups = self.param_groups
@@ -189,25 +214,48 @@ class Preconditioned(CurvatureOptimizer):
             average_gradients(layout, shards)
         return call, shards
 
-    def _curvature_source(
-        self, call: Call, shards: Shards, layout: FlatParameters
+    def _loss_source(self, closure: Callable[[], Any] | None) -> LossSource | None:
+        """Where a refresh gets its loss; None if from the closure's own call."""
+        if (function := set_on_wrapper(self) or self.curvature_loss) is not None:
+            return LossSource(function)
+        if closure is not None:
+            return None
+        if (source := withheld_by_lightning(self)) is None:
+            raise TypeError(
+                "Preconditioned needs the loss to find its curvature. Call step(closure), or set "
+                "optimizer.curvature_loss to a function that returns the loss on a batch."
+            )
+        return source
+
+    def _loss_for_curvature(
+        self, source: LossSource | None, call: Call, shards: Shards, layout: FlatParameters
     ) -> tuple[Tensor | None, Shards]:
-        if (function := self.curvature_loss) is None:
+        if source is None:
             with shards.agree():
                 return whole_loss(call, layout, self.auto_lr), shards
-        runner = Closure(function, layout)
+        runner = Closure(source.function, layout)
         loss, shards = together(
             lambda: loss_of(_NAME, runner.without_trace()),
             lambda: self._group or runner.process_group,
         )
         self._group = shards.group
         shards.weigh(loss, layout, None)
+        if loss is not None and (factor := source.factor()) != 1:
+            with torch.enable_grad():
+                loss = loss * factor
         return loss, shards
 
     @full_precision
     @torch.no_grad()
-    def _refresh(self, call: Call, shards: Shards, layout: FlatParameters, memory: Memory) -> None:
-        loss, shards = self._curvature_source(call, shards, layout)
+    def _refresh(
+        self,
+        source: LossSource | None,
+        call: Call,
+        shards: Shards,
+        layout: FlatParameters,
+        memory: Memory,
+    ) -> None:
+        loss, shards = self._loss_for_curvature(source, call, shards, layout)
         schedule, stream = Schedule(memory), shards.stream(memory)
         decay = layout.spread(coupled_decay(self.optimizer, layout))
         try:
@@ -218,7 +266,7 @@ class Preconditioned(CurvatureOptimizer):
                 model = LowRankPreconditioner.fit(
                     product, definite, layout, self.rank, memory, stream
                 )
-                if "refreshed" in memory:
+                if "refreshed" in memory and "sharpness" in memory:
                     schedule.restore_step()
                     measure &= memory["recheck"] or not schedule.fits(layout)
                 memory.update(model, refreshed=memory["step"], recheck=self.auto_lr)
@@ -245,10 +293,11 @@ class Preconditioned(CurvatureOptimizer):
         memory = dict(self._memory)
         previous = memory.pop("previous", None)
         undone = previous is not None and memory["positions"] == layout.positions
-        if undone:
-            layout.assign(previous.to(layout.device))
-            Schedule(memory).halve_step()
-        self._memory = memory
+        with deferring_interrupts():
+            if undone:
+                layout.assign(previous.to(layout.device))
+                Schedule(memory).halve_step()
+            self._memory = memory
         warn_unconverged(
             "Preconditioned skipped this step because the loss or its gradient is NaN or Inf"
             f"{', and went back to the weights before the last one' if undone else ''}. "
@@ -256,28 +305,38 @@ class Preconditioned(CurvatureOptimizer):
         )
 
     @full_precision
-    def _apply(
+    def _direction(
         self, layout: FlatParameters, g: Tensor, held: list[Tensor | None], memory: Memory
-    ) -> None:
-        """Step on P⁻¹g. Coupled weight decay goes through P⁻¹ too, or the minimum would move."""
+    ) -> Tensor:
+        """P⁻¹g. Coupled weight decay goes through P⁻¹ too, or the minimum would move."""
         memory["previous"] = weights = layout.weights()
         preconditioner, rates = self._current(layout, memory), coupled_decay(self.optimizer, layout)
         size = Schedule(memory).step_size(self.param_groups) if self.auto_lr else 1.0
         if any(rates):
             rates = [0 if grad is None else rate for grad, rate in zip(held, rates, strict=True)]
             decay = layout.spread(rates) * weights
-            g = preconditioner.apply(g.add_(decay), size).sub_(decay)
-        else:
-            g = preconditioner.apply(g, size)
-        try:
-            for p, grad, part in zip(layout.params, held, layout.split(g), strict=True):
-                if grad is not None:
-                    p.grad = part if p.is_contiguous() else torch.empty_like(p).copy_(part)
-            self.optimizer.step()
-            torch.clear_autocast_cache()
-        finally:
-            for p, grad in zip(layout.params, held, strict=True):
-                p.grad = grad
+            return preconditioner.apply(g.add_(decay), size).sub_(decay)
+        return preconditioner.apply(g, size)
+
+    def _apply(
+        self, layout: FlatParameters, g: Tensor, held: list[Tensor | None], memory: Memory
+    ) -> None:
+        """Let the wrapped optimizer step on ``g``. Ctrl-C waits, as that cannot be undone."""
+        with deferring_interrupts():
+            try:
+                for p, grad, part in zip(layout.params, held, layout.split(g), strict=True):
+                    if grad is not None:
+                        p.grad = part if p.is_contiguous() else torch.empty_like(p).copy_(part)
+                self.optimizer.step()
+                self._memory = memory
+            except BaseException:
+                if self._memory is not memory:
+                    layout.assign(memory["previous"])
+                raise
+            finally:
+                for p, grad in zip(layout.params, held, strict=True):
+                    p.grad = grad
+                torch.clear_autocast_cache()
 
     def step(
         self, closure: Callable[[], Any] | None = None, *, examples: float | None = None
@@ -298,30 +357,34 @@ class Preconditioned(CurvatureOptimizer):
     step.hooked = True  # type: ignore[attr-defined]
 
     def _step(self, closure: Callable[[], Any] | None, *, examples: float | None) -> Any:
-        if closure is None and self.curvature_loss is None:
-            raise TypeError(
-                "Preconditioned needs the loss to find its curvature. Call step(closure), or set "
-                "optimizer.curvature_loss to a function that returns the loss on a batch."
-            )
         layout, memory = self._layout(), dict(self._memory)
+        if closure is None and self._only_creates_state(layout):
+            return self.optimizer.step()
         schedule = Schedule(memory)
-        due = schedule.model_is_due(layout, self.every) or memory.get("recheck", False)
-        call, shards = self._gradients(
-            closure, layout, due and self.curvature_loss is None, examples
-        )
-        grads = [p.grad for p in layout.params]
-        if all(grad is None for grad in grads):
+        due = schedule.model_is_due(layout, self.every) or memory["recheck"]
+        due = due or (self.auto_lr and "sharpness" not in memory)
+        lacks_loss = closure is None and self.curvature_loss is None
+        source = self._loss_source(closure) if due or lacks_loss else None
+        call, shards = self._gradients(closure, layout, due and source is None, examples)
+        if all(p.grad is None for p in layout.params):
             _check_idle(call, shards, layout)
             return detached(call.returned)
-        g, loss = layout.flatten(grads), _total_loss(call, shards)
-        if not math.isfinite(loss) or not (math.isfinite(g.sum().item()) or is_finite(g)):
+        g, loss, finite = read_gradient(call, layout)
+        if not math.isfinite(loss := _total_loss(loss, shards)) or not finite:
             self._retreat(layout)
             return detached(call.returned)
+        grads = [p.grad for p in layout.params]
         if due:
-            self._refresh(call, shards, layout, memory)
-        self._apply(layout, g, grads, memory)
+            self._refresh(source, call, shards, layout, memory)
+        g = self._direction(layout, g, grads, memory)
         if self.auto_lr and closure is not None:
             schedule.watch(loss)
         memory["step"] += 1
-        self._memory = memory
+        self._apply(layout, g, grads, memory)
         return detached(call.returned)
+
+    def _only_creates_state(self, layout: FlatParameters) -> bool:
+        """Whether this is a distributed checkpoint's step, with zero rates and zero gradients."""
+        if self.state or not self._has_zero_rates():
+            return False
+        return not any(p.grad is not None and p.grad.to_dense().any() for p in layout.params)

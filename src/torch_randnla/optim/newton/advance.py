@@ -88,6 +88,7 @@ class Advance:
         # About what rounding the weights adds to the loss at its minimum.
         self._resolution = (objective.precision * self._size) ** 2
         self._exhausted = 0 < objective.value <= self._resolution
+        self._vanished = objective.value == 0 < memory["first_loss"]
 
     def _range(self, model: Model, metric: Tensor) -> tuple[float, float]:
         """The size of the curvature, and the least damping."""
@@ -133,7 +134,7 @@ class Advance:
         if damping is None:
             damping = scale * (_FIRST_DAMPING_OF_FEW if is_few(layout) else _FIRST_DAMPING)
         damping = first = min(max(damping, floor), _MOST_DAMPING * scale)
-        for failures in range(0 if self._exhausted else self._habits.attempts):
+        for failures in range(0 if self._exhausted or self._vanished else self._habits.attempts):
             direction = model.direction(damping, metric)
             slope, length = self._slope(direction), direction.length
             if abs(slope) <= self._last_bits:
@@ -154,7 +155,10 @@ class Advance:
         newton = model.direction(floor, metric)
         outcome = self._undamped(model, newton, damping)
         if outcome and (
-            outcome.status == "moved" or self._exhausted or not model.has_hidden_slope()
+            outcome.status == "moved"
+            or self._exhausted
+            or self._vanished
+            or not model.has_hidden_slope()
         ):
             return outcome
         for share in _LADDER:
@@ -172,6 +176,9 @@ class Advance:
         objective, promised = self.objective, abs(self._slope(newton))
         if promised <= max(self._last_bits, objective.precision * self._resolution):
             return self._converged(newton, damping)
+        # A logistic loss rounds to zero long before its gradient vanishes.
+        if self._vanished and objective.trial(objective.rates * newton.step)[0] >= 0:
+            return Outcome(None, damping, "converged")
         move = self._try(model, newton)
         gained = self._gain(move) if move else 0.0
         # The slope is twice the gain, which may be all of an exhausted loss.
@@ -189,11 +196,6 @@ class Advance:
     def _within_noise(self, newton: Direction, promised: float, damping: float) -> Outcome | None:
         """What to do if the loss is too noisy to show the promised gain; None if it is not."""
         objective = self.objective
-        step = objective.rates * newton.step
-        value = objective.trial(step)[0]
-        # A logistic loss rounds to zero long before its gradient vanishes.
-        if value == objective.value == 0:
-            return Outcome(None, damping, "converged")
         # The first bound keeps a jump in the loss from passing for rounding.
         if promised > objective.precision * self._size**2 + 250 * self._last_bits:
             return None
@@ -203,7 +205,8 @@ class Advance:
             return self._converged(newton, damping)
         # The gradient is far less noisy than the loss, so it is followed without confirmation.
         taken = self.memory.get("blind_steps", 0)
-        if taken < _MOST_BLIND_STEPS and value <= objective.value + 3 * noise:
+        step = objective.rates * newton.step
+        if taken < _MOST_BLIND_STEPS and objective.trial(step)[0] <= objective.value + 3 * noise:
             self.memory["blind_steps"] = taken + 1
             return Outcome(step, damping)
         return self._converged(newton, damping) if promised <= noise else None

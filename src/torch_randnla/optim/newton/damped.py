@@ -17,14 +17,15 @@ from torch_randnla.optim.newton.objective import Objective, Reading
 from torch_randnla.optim.newton.search import Move, line_search
 from torch_randnla.optim.step.base import Check, CurvatureOptimizer, Memory, optional
 from torch_randnla.optim.step.closure import Call, Closure, detached, disconnected, loss_of
+from torch_randnla.optim.step.interrupts import deferring_interrupts
 from torch_randnla.optim.step.layout import FlatParameters
 from torch_randnla.optim.step.shards import together
 
 _STALLS = {
     "stalled": "The loss may not be smooth here, may be too noisy or ill-conditioned (use float64, "
     "and no autocast), or may use other data in each call of the closure.",
-    "flat": "Some parameters have next to no effect on the loss here, as in a saturated unit, so this need "
-    "not be a minimum. Start from other values.",
+    "flat": "Some parameters have next to no effect on the loss here, as in a saturated unit, so "
+    "this need not be a minimum. Start from other values.",
 }
 
 
@@ -33,6 +34,10 @@ class DampedNewton(CurvatureOptimizer):
 
     # The options that must be the same in all groups.
     _SHARED: ClassVar[dict[str, Check]] = {"damping": optional(check_real)}
+    _TOGETHER: ClassVar[tuple[tuple[str, ...], ...]] = (
+        ("positions", "first_loss", "misfit", "damping"),
+        ("basis", "eigenvalues", "refreshed", "products"),
+    )
     _HABITS: ClassVar[Habits] = Habits()
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], seed: Seed, group: Any) -> None:
@@ -86,14 +91,14 @@ class DampedNewton(CurvatureOptimizer):
         """A step that leaves a stationary point which is not a minimum."""
         return None
 
-    def _move(self, objective: Objective, options: dict[str, Any]) -> None:
+    def _move(self, objective: Objective, options: dict[str, Any]) -> str | None:
+        """Take the step, and return what to warn of."""
         if not objective.is_finite:
-            warn_unconverged(
+            self._memory = {**self._memory, "converged": False}
+            return (
                 f"{self._name} skipped this step and left the weights as they were, because the "
                 "loss or its gradient is NaN or Inf. Check the data for such entries."
             )
-            self._memory = {**self._memory, "converged": False}
-            return
         memory = dict(self._memory)
         if memory.get("positions") != objective.layout.positions:
             memory = {**self._forget_curvature(memory), "positions": objective.layout.positions}
@@ -112,11 +117,25 @@ class DampedNewton(CurvatureOptimizer):
             objective.commit(outcome.step)
         memory.update(damping=outcome.damping, converged=outcome.status == "converged")
         self._memory = {**memory, "step": memory["step"] + 1, "draws": stream.draws}
-        if outcome.status in _STALLS:
-            warn_unconverged(
-                f"{self._name} found no step that lowers the loss from {objective.value:.6g}, and "
-                f"left the weights as they were. {_STALLS[outcome.status]}"
-            )
+        if outcome.status not in _STALLS:
+            return None
+        return (
+            f"{self._name} found no step that lowers the loss from {objective.value:.6g}, and "
+            f"left the weights as they were. {_STALLS[outcome.status]}"
+        )
+
+    def _move_or_undo(self, objective: Objective, options: dict[str, Any]) -> None:
+        """`_move`, after which an error or Ctrl-C finds the weights and the memory as they were."""
+        memory = self._memory
+        try:
+            warning = self._move(objective, options)
+        except BaseException:
+            with deferring_interrupts():
+                objective.undo()
+                self._memory = memory
+            raise
+        if warning:
+            warn_unconverged(warning)
 
     def step(
         self, closure: Callable[[], Any] | None = None, *, examples: float | None = None
@@ -129,6 +148,8 @@ class DampedNewton(CurvatureOptimizer):
             examples: With several ranks, the number of examples of which this rank's loss is the
                 mean, if that cannot be read from the loss.
         """
+        if closure is None and self._has_zero_rates():
+            return None
         if not callable(closure):
             raise TypeError(
                 f"{self._name}.step needs a closure that computes the loss, but got {closure!r}. "
@@ -160,7 +181,7 @@ class DampedNewton(CurvatureOptimizer):
             )
             objective = Objective(runner, call, reading, self._read, shards)
             if objective.layout.size:
-                self._move(objective, options)
+                self._move_or_undo(objective, options)
             elif shards.has_loss and runner.layout.size and not objective.reached:
                 raise disconnected(self._name)
         return self._result(call, reading)

@@ -60,7 +60,7 @@ class Objective:
         with shards.agree():
             if reading is None or not everything.params:
                 gradients: list[Tensor | None] = [None] * len(everything.params)
-            elif call.roots:
+            elif call.gradients and call.roots:
                 gradients = [g if g is None else g * shards.weight for g in call.gradients]
             else:
                 one = torch.ones_like(reading.loss)
@@ -133,6 +133,11 @@ class Objective:
             return self.layout.zeros()
         one = torch.ones_like(reading.loss)
         return self.layout.flatten(vjp([reading.loss], [one], self.layout.params))
+
+    def undo(self) -> None:
+        """Put back the weights and all else that a trial or a commit changes."""
+        self.layout.assign(self.weights, temporary=True)
+        self._closure.restore()
 
     def commit(self, step: Tensor) -> None:
         self.layout.assign(self.shards.of_first_rank(self.weights + step))

@@ -20,6 +20,7 @@ _FADING = 0.5  # A scale that never falls again (Moré, 1978) can freeze its par
 _MOST_RESTRAINT = 1e5  # A parameter that is nearly zero must still be able to leave.
 #: Scales within this factor of their median count as equal. A network's differ so much by chance.
 BAND = 10.0
+_ROUNDING = 16  # The error of a scale, in units of the precision of a typical one.
 _PROBES = 4  # A scale is then seldom off by more than a factor of two.
 _FIRST_ROUNDS, _MOST_ROUNDS = 3, 7  # Each round takes the root of the remaining imbalance.
 
@@ -65,7 +66,10 @@ def local_metric(scales: Tensor, layout: FlatParameters, band: float = BAND) -> 
         logs = _filled(scales).log()
         return (logs - logs.mean()).exp()
     parts = zip(scales.split(layout.sizes), layout.params, strict=True)
-    logs = _filled(torch.cat([_pooled(part.view(p.shape)) for part, p in parts])).log()
+    scales = torch.cat([_pooled(part.view(p.shape)) for part, p in parts])
+    # A redundant parameter, such as the keys' bias in attention, has only rounding for a scale.
+    noise = _ROUNDING * layout.precision * _filled(scales).median()
+    logs = _filled(scales.where(scales > noise, 0)).log()
     logs = logs - logs.median()
     logs = logs * (logs.abs() / math.log(band) - 1).clamp(0, 1)
     return logs.exp() if bool(logs.any()) else logs.new_ones(())

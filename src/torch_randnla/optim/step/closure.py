@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,8 +12,9 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.overrides import TorchFunctionMode
 
 from torch_randnla.autograd.decompositions import twice_differentiable
-from torch_randnla.autograd.model_state import Snapshot, watching_modules
+from torch_randnla.autograd.model_state import Snapshot
 from torch_randnla.optim.step.layout import FlatParameters
+from torch_randnla.optim.step.modules import CalledModules, SavedBuffers
 
 
 @dataclass
@@ -24,22 +25,29 @@ class Call:
         returned: Its result.
         roots: The scalars on which it called ``backward()``.
         gradients: The sum of their gradients, untouched by whatever it did to ``.grad``.
-        accumulated: Whether ``.grad`` already held something at its first ``backward()``.
+        earlier: What ``.grad`` held at its first ``backward()``.
+        maybe_zeroed: Whether it changed ``.grad`` in place, so that it may only have zeroed it.
     """
 
     returned: Any = None
     roots: list[Tensor] = field(default_factory=list)
     gradients: Sequence[Tensor | None] = ()
-    accumulated: bool = False
+    earlier: Sequence[Tensor] = ()
+    maybe_zeroed: bool = False
 
     @property
-    def value(self) -> float:
-        """The loss as a number; zero if the closure does not show it."""
+    def accumulated(self) -> bool:
+        """Whether ``.grad`` already held something at its first ``backward()``."""
+        return any(bool(grad.to_dense().any()) for grad in self.earlier)
+
+    @property
+    def value(self) -> Tensor | float:
+        """The loss, left on its device; zero if the closure does not show it."""
         if self.roots:
-            return sum(root.item() for root in self.roots)
+            return functools.reduce(torch.add, (root.detach().reshape(()) for root in self.roots))
         loss = getattr(self.returned, "loss", self.returned)
         if isinstance(loss, Tensor) and loss.numel() == 1:
-            return loss.item()
+            return loss.detach().reshape(()) if loss.ndim else loss.detach()
         return loss if isinstance(loss, float) else 0.0
 
 
@@ -53,15 +61,45 @@ def _added(a: Tensor | None, b: Tensor | None) -> Tensor | None:
     return b.detach().clone() if a is None else a + b.detach()
 
 
-class _Interception(TorchFunctionMode):
-    """Hands each ``backward()`` that reaches the parameters to a handler."""
+def _holds_half(values: Iterable[Any]) -> bool:
+    return any(
+        _holds_half(x) if isinstance(x, tuple | list) else getattr(x, "dtype", None) == torch.half
+        for x in values
+    )
 
-    def __init__(self, params: Sequence[Tensor], handler: Callable[[Tensor, Any], None]) -> None:
+
+class _WithoutHalf(TorchFunctionMode):
+    """Keeps autocast from making float16, in which unscaled derivatives underflow."""
+
+    def __init__(self, device_type: str) -> None:
         super().__init__()
-        self.params, self.handler = {id(p) for p in params}, handler
+        self.kind = device_type
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kind, kwargs = self.kind, kwargs or {}
+        narrow = torch.is_autocast_enabled(kind) and torch.get_autocast_dtype(kind) == torch.half
+        if not narrow or _holds_half((*args, *kwargs.values())):
+            return func(*args, **kwargs)
+        with torch.autocast(kind, enabled=False):
+            return func(*args, **kwargs)
+
+
+class _Interception(TorchFunctionMode):
+    """Looks for modules, and hands each ``backward()`` that reaches the parameters to a handler."""
+
+    def __init__(
+        self,
+        params: Sequence[Tensor],
+        handler: Callable[[Tensor, Any], None],
+        modules: CalledModules,
+    ) -> None:
+        super().__init__()
+        self.params, self.handler, self.modules = {id(p) for p in params}, handler, modules
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
+        if not torch.compiler.is_compiling():
+            self.modules.look()
         if func is not Tensor.backward and func is not torch.autograd.backward:
             return func(*args, **kwargs)
         inputs = kwargs.get("inputs")
@@ -93,7 +131,9 @@ class Closure:
         self._autocast: Callable[[], Any] = contextlib.nullcontext
         if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
             self._autocast = functools.partial(torch.autocast, kind, torch.get_autocast_dtype(kind))
-        self._before = self._after = Snapshot([layout.device])
+        self._generators = Snapshot([layout.device])
+        self._before = SavedBuffers()
+        self._after: SavedBuffers | None = None
         self._grads: list[Tensor | None] = []
 
     def _note(self, module: nn.Module) -> None:
@@ -106,8 +146,8 @@ class Closure:
             torch.enable_grad(),
             self._autocast(),
             twice_differentiable() if rewrite else contextlib.nullcontext(),
-            watching_modules(self._note),
-            _Interception(self.layout.params, handler),
+            CalledModules(self._note) as modules,
+            _Interception(self.layout.params, handler, modules),
         ):
             return self.closure()
 
@@ -119,7 +159,7 @@ class Closure:
         def backward(root: Tensor, inputs: Any) -> None:
             held = [p.grad for p in params]
             if not call.roots:
-                call.accumulated = any(g is not None and bool(g.to_dense().any()) for g in held)
+                call.earlier = [g for g in held if g is not None]
             call.roots.append(root)
             try:
                 for p in params:
@@ -133,40 +173,60 @@ class Closure:
 
         call.returned = self._run(backward, rewrite)
         self._grads = [p.grad for p in params]
-        self._after = self._before
         return call
 
     def again(self) -> Call:
         """Another call, in which ``backward()`` only puts back the ``.grad`` of the first."""
-        if self._after is self._before:
-            self._after = Snapshot([self.layout.device])
-            for module in self._before.buffers:
-                self._after.add(module)
-            self._grads = [_added(None, grad) for grad in self._grads]
+        if self._after is None:
+            after = SavedBuffers()
+            for module in self._before.modules:
+                after.add(module)
+            self._grads, self._after = [_added(None, grad) for grad in self._grads], after
         call = Call()
-
-        def put_back() -> None:
-            for p, grad in zip(self.layout.params, self._grads, strict=True):
-                p.grad = _added(None, grad)
 
         def backward(root: Tensor, inputs: Any) -> None:
             call.roots.append(root)
-            put_back()
+            self._put_back_grads()
 
-        self._before.restore()
+        now = Snapshot([self.layout.device])
         try:
+            self._before.restore()
+            self._generators.restore()
             call.returned = self._run(backward)
         finally:
-            # Only the earlier state knows the modules that this call was the first to run.
-            self._before.restore()
-            self._after.restore()
-            put_back()
+            now.restore()
+            self.restore()
         return call
 
+    def _put_back_grads(self) -> None:
+        for p, grad in zip(self.layout.params, self._grads, strict=True):
+            p.grad = _added(None, grad)
+
+    def restore(self) -> None:
+        """Make the buffers and ``.grad`` what they were before any call of `again`."""
+        if self._after is not None:
+            # Only the earlier state knows the modules that a later call was the first to run.
+            self._before.restore()
+            self._after.restore()
+            self._put_back_grads()
+
     def without_trace(self) -> Call:
-        """A single call that leaves generators, buffers and ``.grad`` as they were."""
+        """A single call that leaves generators, buffers and ``.grad`` as they were.
+
+        It runs in float32 where autocast would choose float16, since nothing scales its loss.
+        """
         self._grads = [p.grad for p in self.layout.params]
-        return self.again()
+        kind = self.layout.device.type
+        try:
+            with (
+                _WithoutHalf(kind)
+                if torch.amp.is_autocast_available(kind)
+                else contextlib.nullcontext()
+            ):
+                return self.again()
+        except BaseException:
+            self.restore()
+            raise
 
 
 def loss_of(owner: str, call: Call) -> Tensor | None:

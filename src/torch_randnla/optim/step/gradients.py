@@ -1,5 +1,6 @@
 """Getting a mini-batch gradient into ``.grad``, for an optimizer that uses it as it finds it."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor, optim
 from torch_randnla.autograd.graph import graph_of
 from torch_randnla.autograd.loss_weights import divisor_of
 from torch_randnla.compat import version_of
+from torch_randnla.core.checks import is_finite
 from torch_randnla.optim.step.closure import Call, Closure, loss_of
 from torch_randnla.optim.step.layout import FlatParameters
 from torch_randnla.optim.step.shards import Shards
@@ -52,16 +54,38 @@ def plain_call(
             rewritten.append(grad)
     if not rewritten:
         _backward(call, optimizer, False)
+    elif len(rewritten) == sum(p.grad is not None for p in layout.params):
+        # The step's one read of the gradient will show whether they were only zeroed.
+        call.maybe_zeroed = True
     elif not any(grad.to_dense().any() for grad in rewritten):
-        # Either they were only zeroed, or the gradient is zero and its graph is gone.
-        loss = getattr(call.returned, "loss", call.returned)
-        try:
-            if isinstance(loss, Tensor) and loss.requires_grad:
-                loss.backward()
-        except RuntimeError as error:
-            if "a second time" not in str(error):
-                raise
+        backward_if_pending(call)
     return call
+
+
+def backward_if_pending(call: Call) -> None:
+    """Either ``.grad`` was only zeroed, or the gradient is zero and its graph is gone."""
+    loss = getattr(call.returned, "loss", call.returned)
+    try:
+        if isinstance(loss, Tensor) and loss.requires_grad:
+            loss.backward()
+    except RuntimeError as error:
+        if "a second time" not in str(error):
+            raise
+
+
+def read_gradient(call: Call, layout: FlatParameters) -> tuple[Tensor, float, bool]:
+    """The flat gradient, the loss and whether the gradient is finite, in one synchronization."""
+    g, loss = layout.flatten([p.grad for p in layout.params]), call.value
+    total = torch.linalg.vector_norm(g)
+    if isinstance(loss, Tensor) and loss.device == g.device:
+        size, loss = torch.stack((total, loss)).tolist()
+    else:
+        size = total.item()
+    if call.maybe_zeroed and size == 0 and not g.any():
+        call.maybe_zeroed = False
+        backward_if_pending(call)
+        return read_gradient(call, layout)
+    return g, float(loss), math.isfinite(size) or is_finite(g)
 
 
 def watched_call(closure: Closure, optimizer: optim.Optimizer, rewrite: bool) -> Call:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_randnla.compat import flatten_tensors, unflatten_tensors
-from torch_randnla.core.precision import eps, working_dtype
+from torch_randnla.core.precision import eps, to_device, working_dtype
 
 Map: TypeAlias = Callable[[Tensor], Tensor]
 
@@ -109,10 +109,12 @@ class FlatParameters:
 
     def spread(self, values: Sequence[float]) -> Tensor:
         """One number per parameter as a vector, or as a scalar if they are all equal."""
-        table = torch.tensor(values, dtype=self.dtype, device=self.device)
         if len(set(values)) == 1:
-            return table[0]
-        return table.repeat_interleave(torch.tensor(self.sizes, device=self.device))
+            return torch.full((), values[0], dtype=self.dtype, device=self.device)
+        table = to_device(torch.tensor(values, dtype=self.dtype), self.device)
+        return torch.cat(
+            [x.expand(size) for x, size in zip(table, self.sizes, strict=True)] or [table]
+        )
 
     def option(self, name: str) -> list[float]:
         """The value of a group option for each parameter."""
