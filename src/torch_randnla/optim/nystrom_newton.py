@@ -25,6 +25,7 @@ from torch_randnla.solvers.nystrom_preconditioner import NystromPreconditioner
 _FIRST_RANK, _MOST_RANK = 8, 128  # A refresh costs twice the rank in products.
 _MOST_ENTRIES = 1 << 25  # The basis is stored in every checkpoint.
 _FACTORS = "basis", "eigenvalues", "equilibration"
+_ROUNDING = 8  # The error of a scale, in units of the root of the precision.
 _SADDLE_TRIALS = 30  # Each is a third as long as the last.
 _SADDLE_STEPS = 20  # Lanczos finds a clearly negative eigenvalue in so many.
 
@@ -89,7 +90,7 @@ class _HessianModel:
     def direction(self, damping: float, metric: Tensor) -> Direction:
         objective, E = self.objective, self.units
         # Rounding alone gives a redundant parameter a scale near the root of the precision.
-        metric = metric.clamp_min(objective.precision**0.25)
+        metric = metric.where(metric > _ROUNDING * objective.precision**0.5, 1)
         shift = (objective.decay + damping * metric * metric) / E / E
         typical, least = shift.median(), self.preconditioner.eigenvalues[-1]
         inverse = self.preconditioner.at_shifts(typical[None])

@@ -219,7 +219,7 @@ class Advance:
             lost |= bool(((scales == 0) & (held > 0)).any())
             # On a plateau the model's minimum is hardly lower, but very far away.
             reach = float((scales * newton.step).norm())
-            lost |= reach > max(10 * self._size, 0.1 * abs(objective.value) ** 0.5)
+            lost |= reach > max(self._size, 0.1 * abs(objective.value) ** 0.5)
         if lost and abs(objective.value) > objective.precision * self.memory["first_loss"]:
             return self._retreat(Outcome(None, damping, "flat"))
         step = objective.rates * newton.step
