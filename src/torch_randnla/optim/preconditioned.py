@@ -13,6 +13,7 @@ from torch_randnla.core.checks import check_int, check_real
 from torch_randnla.core.convergence import warn_unconverged
 from torch_randnla.core.precision import full_precision
 from torch_randnla.core.random import Seed
+from torch_randnla.core.undo import undoing
 from torch_randnla.optim.jacobian.gauss_newton import batch_curvature
 from torch_randnla.optim.step.base import CurvatureOptimizer, Memory, is_distributed
 from torch_randnla.optim.step.closure import Call, Closure, detached, disconnected, loss_of
@@ -356,6 +357,7 @@ class Preconditioned(CurvatureOptimizer):
     # The wrapped step is profiled already, and a second record would slow a small model by 5%.
     step.hooked = True  # type: ignore[attr-defined]
 
+    @undoing
     def _step(self, closure: Callable[[], Any] | None, *, examples: float | None) -> Any:
         layout, memory = self._layout(), dict(self._memory)
         if closure is None and self._only_creates_state(layout):

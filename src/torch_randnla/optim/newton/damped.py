@@ -11,6 +11,7 @@ from torch_randnla.core.checks import check_real
 from torch_randnla.core.convergence import warn_unconverged
 from torch_randnla.core.precision import no_autocast
 from torch_randnla.core.random import Seed, Stream
+from torch_randnla.core.undo import undoing
 from torch_randnla.optim.newton.advance import Advance, Habits, Model, Outcome
 from torch_randnla.optim.newton.directions import Direction
 from torch_randnla.optim.newton.objective import Objective, Reading
@@ -137,6 +138,7 @@ class DampedNewton(CurvatureOptimizer):
         if warning:
             warn_unconverged(warning)
 
+    @undoing
     def step(
         self, closure: Callable[[], Any] | None = None, *, examples: float | None = None
     ) -> Any:
@@ -166,7 +168,8 @@ class DampedNewton(CurvatureOptimizer):
                     "when the closure called backward(). Call zero_grad() in the closure, and "
                     "accumulate micro-batches there too."
                 )
-            return call, self._read(call)
+            steady = runner.repeatable(call)
+            return steady, self._read(steady)
 
         with no_autocast(), torch.no_grad():
             (call, reading), shards = together(

@@ -12,7 +12,8 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.overrides import TorchFunctionMode
 
 from torch_randnla.autograd.decompositions import twice_differentiable
-from torch_randnla.autograd.model_state import Snapshot
+from torch_randnla.core.undo import Scope
+from torch_randnla.optim.step.draws import Draws
 from torch_randnla.optim.step.layout import FlatParameters
 from torch_randnla.optim.step.modules import CalledModules, SavedBuffers
 
@@ -131,7 +132,7 @@ class Closure:
         self._autocast: Callable[[], Any] = contextlib.nullcontext
         if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
             self._autocast = functools.partial(torch.autocast, kind, torch.get_autocast_dtype(kind))
-        self._generators = Snapshot([layout.device])
+        self._draws = Draws(layout.device)
         self._before = SavedBuffers()
         self._after: SavedBuffers | None = None
         self._grads: list[Tensor | None] = []
@@ -143,6 +144,7 @@ class Closure:
 
     def _run(self, handler: Callable[[Tensor, Any], None], rewrite: bool = True) -> Any:
         with (
+            Scope(),
             torch.enable_grad(),
             self._autocast(),
             twice_differentiable() if rewrite else contextlib.nullcontext(),
@@ -173,14 +175,13 @@ class Closure:
 
         call.returned = self._run(backward, rewrite)
         self._grads = [p.grad for p in params]
+        self._draws.end_first_call()
         return call
 
     def again(self) -> Call:
         """Another call, in which ``backward()`` only puts back the ``.grad`` of the first."""
         if self._after is None:
-            after = SavedBuffers()
-            for module in self._before.modules:
-                after.add(module)
+            after = self._before.renewed()
             self._grads, self._after = [_added(None, grad) for grad in self._grads], after
         call = Call()
 
@@ -188,15 +189,17 @@ class Closure:
             call.roots.append(root)
             self._put_back_grads()
 
-        now = Snapshot([self.layout.device])
         try:
             self._before.restore()
-            self._generators.restore()
-            call.returned = self._run(backward)
+            with self._draws.repeated():
+                call.returned = self._run(backward)
         finally:
-            now.restore()
             self.restore()
         return call
+
+    def repeatable(self, first: Call) -> Call:
+        """The first call, or another if a thread may have drawn between its random numbers."""
+        return self.again() if self._draws.disturbed else first
 
     def _put_back_grads(self) -> None:
         for p, grad in zip(self.layout.params, self._grads, strict=True):

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from torch_randnla.core.undo import on_exit
+
 
 class CalledModules:
     """Shows ``visit`` each module whose method is running when `look` is called.
@@ -25,6 +27,7 @@ class CalledModules:
 
     def __enter__(self) -> "CalledModules":
         self._stack = {sys._getframe(1): None}
+        on_exit(self.__exit__)
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -32,6 +35,7 @@ class CalledModules:
         for module, switches in self._switches.items():
             for name, value in switches.items():
                 setattr(module, name, value)
+        self._switches = {}
 
     def look(self) -> None:
         frame: FrameType | None = sys._getframe(2)
@@ -70,21 +74,29 @@ class SavedBuffers:
     """The buffers of some training modules, as they were when each was added."""
 
     def __init__(self) -> None:
-        self.modules: dict[nn.Module, dict[str, tuple[Tensor, Tensor]]] = {}
+        # By id, since a module may define its own hash, and may not be built yet.
+        self._saved: dict[int, tuple[nn.Module, dict[str, tuple[Tensor, Tensor]]]] = {}
 
     def add(self, module: nn.Module) -> None:
-        if module.training and module not in self.modules:
-            named = module.named_buffers(recurse=False)
+        if id(module) not in self._saved and module.training:
             # A lazy module has nothing to save before its first call.
-            ready = [(n, b) for n, b in named if not nn.parameter.is_lazy(b)]
-            self.modules[module] = {
-                n: (b, b.detach().clone()) for n, b in ready if b.layout == torch.strided
-            }
+            ready = [
+                (name, b)
+                for name, b in module._buffers.items()
+                if b is not None and not nn.parameter.is_lazy(b) and b.layout == torch.strided
+            ]
+            self._saved[id(module)] = module, {n: (b, b.detach().clone()) for n, b in ready}
+
+    def renewed(self) -> "SavedBuffers":
+        """The buffers of the same modules, as they are now."""
+        now = SavedBuffers()
+        for module, _ in self._saved.values():
+            now.add(module)
+        return now
 
     def restore(self) -> None:
-        for module, buffers in self.modules.items():
+        for module, buffers in self._saved.values():
             for name, (buffer, value) in buffers.items():
                 module._buffers[name] = buffer
-                # Comparing would wait for an accelerator, but an expanded buffer takes no copy.
-                if 0 not in buffer.stride() and buffer.shape == value.shape:
+                if not torch.equal(buffer, value):
                     buffer.data.copy_(value)
