@@ -17,7 +17,7 @@ from torch_randnla.core.group import Group
 from torch_randnla.curvature.batches import Batches, take
 from torch_randnla.curvature.objective import Objective
 from torch_randnla.curvature.passes import DataLoss
-from torch_randnla.curvature.reduction import RuleCache
+from torch_randnla.curvature.reduction import RuleCache, weighing
 from torch_randnla.curvature.reduction.shares import rank_weight
 
 pytestmark = pytest.mark.filterwarnings("error:How this loss adds up")
@@ -385,11 +385,32 @@ def test_the_empirical_fisher_under_class_weights_and_padding(sizes, source):
     oracle.assert_close(trace.value, G.square().sum() / len(G))
 
 
-def test_a_generator_that_refutes_the_rule_too_late_says_so():
+def test_a_generator_starts_again_if_a_batch_refutes_the_rule(monkeypatch):
     model, batch = problem()
+
+    def diagonal():
+        return rla.hessian_diagonal(model, iter(cut(batch)), batch_loss=if_any, probes=30, seed=0)
+
+    found, expected = diagonal(), hessian(model, if_any(model, batch)).diagonal()
+    assert (found.value - expected).norm() < 2 * found.stderr.norm() < 0.2 * expected.norm()
+    assert found.reduction == "mixed"
+    monkeypatch.setattr(weighing, "_KEPT_IN_CASE", 0)
     with pytest.warns(UserWarning, match="cannot be read again.*reduction="):
-        found = rla.hessian_diagonal(model, iter(cut(batch)), batch_loss=if_any, probes=2)
-    assert found.reduction == "unsettled"
+        assert diagonal().reduction == "unsettled"
+
+
+def test_a_mean_under_a_kink_adds_up_only_on_one_side_of_it():
+    model, batch = problem()
+
+    def loss(m, b):
+        return (size(m, b) + b.rare.double().mean() * 100).clamp(max=5)
+
+    batch.rare[:] = False
+    assert_hessian(hessian(model, loss(model, batch)), model, cut(batch), loss, "mean")
+    batch.rare[20:] = True
+    data = cut(batch, 12)
+    with pytest.warns(UserWarning, match="no sum over examples"):
+        assert_hessian(hessian(model, loss(model, data[0])) / 3, model, data, loss)
 
 
 def test_the_rule_costs_a_few_examples_and_can_be_kept():

@@ -40,6 +40,8 @@ _OF_WEIGHTS = (
 #: The nodes that can leave entries out of a sum.
 _MASKS = frozenset(("Mul", "Where", "MaskedFill"))
 _SKIPS = _MASKS | {"NllLoss", "NllLoss2D"}
+#: A mean that passes through one of these is a mean only while all batches fall on one side.
+_KINKS = frozenset(("Clamp", "ClampMin", "ClampMax", "Relu", "Abs", "Maximum", "Minimum"))
 
 _Edge = tuple[Any, int]
 
@@ -66,6 +68,7 @@ class TermReading:
         shape: The shape of the entries that it adds up.
         masked: Whether those entries come from a product with constants, or a like selection.
         empty: Whether none of them counts, although it is divided by 1, as by a clamped count.
+        slopes: The derivatives of the kinks, such as a clamp, that act on it as a whole.
     """
 
     name: str
@@ -77,6 +80,7 @@ class TermReading:
     shape: tuple[int, ...] = ()
     masked: bool = False
     empty: bool = False
+    slopes: list[float] = field(default_factory=list)
 
 
 def _inputs(node: Any) -> list[_Edge]:
@@ -201,7 +205,7 @@ def _mean_count(node: Node) -> float | None:
 
 def _is_penalty(root: Any, places: Mapping[int, int] | None) -> bool:
     """Whether the graph shows that a node is made of weights, and of no data."""
-    stack, seen = [root], set()
+    stack, seen = [root], {root}
     while stack:
         node = Node(stack.pop())
         inputs = _inputs(node.node)
@@ -247,13 +251,18 @@ def _adds_up(node: Node) -> bool:
     return reduces or node.kind in ("Mean", "Sum", "Dot")
 
 
+@torch.no_grad()
+def _slopes(node: Node) -> list[Tensor]:
+    """The derivative of the sum of a node's output in each of its inputs."""
+    ones = filled(GradientEdge(node.node, 0), 1.0)
+    return [x for _, x in _input_cotangents((node.node, 0), ones)]
+
+
 def _passes_nothing(node: Node) -> bool:
     """Whether a mask, or a loss function that skips labels, leaves out all the entries."""
     if node.kind not in _SKIPS:
         return False
-    with torch.no_grad():
-        passed = _input_cotangents((node.node, 0), filled(GradientEdge(node.node, 0), 1.0))
-    return not any(bool(x.any()) for _, x in passed)
+    return not any(bool(x.any()) for x in _slopes(node))
 
 
 def _note_total(node: Node, reading: TermReading) -> None:
@@ -308,6 +317,8 @@ def _read(node: Node, reading: TermReading, places: Mapping[int, int] | None) ->
     if not (node.record.linear or node.name == "NanToNum" or (scales and len(data) == 1)):
         reading.form = "curved"
         return
+    if node.kind in _KINKS:
+        reading.slopes += [float(x.sum()) for x in _slopes(node)]
     for source, _ in data:
         _read(Node(source), reading, places)
     if len(data) > 1 or not (scales or node.kind in ("Add", "Sub")):

@@ -30,7 +30,8 @@ _TENSOR_OVERHEAD = 512  # The bytes of a tensor's own records, and of its alloca
 
 def _moves_itself(value: Any) -> bool:
     """Whether an object is a batch with a ``to`` of its own, as a graph library's are."""
-    if isinstance(value, Tensor | torch.nn.Module | type):
+    # A model or a pipeline moves its parts in place, and a copy of it shares them.
+    if isinstance(value, Tensor | type) or (callable(value) and not hasattr(value, "num_nodes")):
         return False
     return callable(getattr(value, "to", None))
 
@@ -101,13 +102,6 @@ def copy_to(batch: Any, device: torch.device, widen: bool, channels_last: bool) 
     return map_leaves(move, batch)
 
 
-def _handed_out(items: list[Any]) -> Iterator[Any]:
-    """The items of a list, which lets go of each in turn."""
-    items.reverse()
-    while items:
-        yield items.pop()
-
-
 class Batches:
     """One batch or an iterable of them, to be passed over at least once.
 
@@ -135,6 +129,7 @@ class Batches:
         self.data: Iterable[Any] = data
         self.once = isinstance(data, Iterator)
         self._started: Iterator[Any] | None = None
+        self._remembered: list[Any] | None = None
         try:
             self.length: int | None = len(data)  # type: ignore[arg-type]
         except TypeError:
@@ -161,10 +156,37 @@ class Batches:
         for batch in rest:
             copies.append(map_tensors(Tensor.clone, batch))
             if (size := size + size_in_bytes(batch)) > limit:
-                self._started = itertools.chain(_handed_out(copies), rest) if self.once else None
                 return size
         self.read_from(copies)
         return size
+
+    def remember(self, limit: float) -> None:
+        """Copy a generator's batches as they are read, up to ``limit`` bytes, for `restart`."""
+        rest = iter(self)
+        copies: list[Any] = []
+        self._remembered = copies
+
+        def copying(room: float) -> Iterator[Any]:
+            for batch in rest:
+                room -= size_in_bytes(batch)
+                if self._remembered is copies and room < 0:
+                    self._remembered = None
+                    copies.clear()
+                elif self._remembered is copies:
+                    copies.append(map_tensors(Tensor.clone, batch))
+                yield batch
+
+        self.data = copying(limit)
+
+    @property
+    def can_restart(self) -> bool:
+        return not self.once or self._remembered is not None
+
+    def restart(self) -> None:
+        """Make the next pass begin with the first batch again."""
+        self._started = None
+        if self._remembered is not None:
+            self.data, self._remembered = itertools.chain(self._remembered, self.data), None
 
     def rewind(self) -> None:
         """Make the next pass start from the source, and not go on from `peek`."""

@@ -22,7 +22,7 @@ def _shapes(value: Any) -> list[tuple[int, ...]]:
     return [shape for x in tensors_of(value) or leaves_of(value) if (shape := shape_of(x))]
 
 
-def _lists_examples(value: Any, least_ragged: int = 2) -> bool:
+def _lists_examples(value: Any) -> bool:
     """Whether a list plainly has an item for each example: texts, records or ragged tensors."""
     if not isinstance(value, tuple | list) or hasattr(value, "_fields") or not value:
         return False
@@ -31,17 +31,25 @@ def _lists_examples(value: Any, least_ragged: int = 2) -> bool:
         return False
     if isinstance(first, Tensor):
         shapes = [shape_of(x) for x in value]
-        alike = len({(x.ndim, x.dtype) for x in value}) == 1 and len(value) >= least_ragged
+        alike = len({(x.ndim, x.dtype) for x in value}) == 1
         return alike and len({shape[:1] for shape in shapes}) > 1
     if isinstance(first, dict):
         return all(item.keys() == first.keys() for item in value) and len(value) > 1
     return isinstance(first, str | bytes | int | float)
 
 
+def _is_list_of_examples(batch: Any) -> bool:
+    """Whether a whole batch lists examples. Its tensors are fields if it could be (x, ..., y)."""
+    if not _lists_examples(batch):
+        return False
+    ends = {shape_of(batch[0])[:1], shape_of(batch[-1])[:1]}
+    return not isinstance(batch[0], Tensor) or (len(batch) > 2 and len(ends) > 1)
+
+
 def _listed_count(batch: Any) -> int | None:
     """The number of examples of a batch that keeps them in lists and not along an axis."""
     fields = list((children(batch) or {}).values())
-    if _lists_examples(batch, least_ragged=3):
+    if _is_list_of_examples(batch):
         return len(batch)
     lists = [x for x in fields if isinstance(x, tuple | list)]
     if _shapes([x for x in fields if not isinstance(x, tuple | list)]):
@@ -118,7 +126,7 @@ def take(batch: Any, examples: Tensor, axis: int = 0) -> Any:
         if isinstance(value, PackedSequence):
             return value
         if top:
-            column = _lists_examples(value, least_ragged=3)
+            column = _is_list_of_examples(value)
         else:
             whole = listed and isinstance(value, tuple | list) and len(value) == count
             column = whole or _is_column(value, count, axis)

@@ -44,10 +44,9 @@ class DataLoss:
 
         It must make its own accumulators, and read ``reduction.averages`` for itself.
         """
-        before = self.reduction.may_restart
+        before, self.reduction.may_restart = self.reduction.may_restart, True
         try:
             while True:
-                self.reduction.may_restart = self.reduction.rereadable
                 with contextlib.suppress(Refuted):
                     return work()
         finally:
@@ -73,7 +72,7 @@ class DataLoss:
         with (
             group.agree(),
             progress_bar(self.progress, label, self.batches.length, "batch", status) as advance,
-            # The other ranks hear of it at the end of the pass.
+            # The end of the pass raises it again, once the rule is revised.
             contextlib.suppress(Refuted),
         ):
             for index, batch in enumerate(self.batches):

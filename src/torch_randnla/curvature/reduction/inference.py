@@ -63,8 +63,9 @@ def _infer(seen: _Seen) -> tuple[tuple[Law, ...], str]:
         return (), NO_SUM if first.form == "curved" else _UNREADABLE
     # What stays the same while the number of examples changes does not count them.
     certain = len({examples for _, examples in seen}) > 1
-    if first.mean in positions and (not certain or first.mean in varied or counts_nothing(first)):
-        by = tuple(sorted({*by, first.mean}))
+    mean = -1 if first.mean is None else first.mean
+    if mean in positions and (not certain or mean in varied or counts_nothing(first)):
+        by = tuple(sorted({*by, mean}))
     if not by:
         law, unsure = _of_constant_total(seen, certain)
         return (law,), unsure

@@ -225,11 +225,20 @@ class Rule:
         readings = ([observed.readings[k] for k in found] for found in members)
         return list(zip(self.terms, readings, strict=True))
 
+    def crosses_kink(self, observed: Observed) -> bool:
+        """Whether a batch is on another side of a kink than the first was."""
+        pairs = self.covering(observed)
+        return any(
+            found and found[0].slopes != term.reading.slopes
+            for term, found in pairs
+            if not term.repeated
+        )
+
     def is_surprised(self, observed: Observed) -> bool:
         if self.whole:
             return False
         surprised = (term.is_surprised(observed, found) for term, found in self.covering(observed))
-        return self.members(observed.readings)[1] or any(surprised)
+        return self.members(observed.readings)[1] or any(surprised) or self.crosses_kink(observed)
 
     def counts(self, observed: Observed) -> list[float]:
         """Each term's count on a batch."""

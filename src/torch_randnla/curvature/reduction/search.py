@@ -22,12 +22,12 @@ from torch_randnla.curvature.nests import leaves_of
 from torch_randnla.curvature.objective import Objective
 from torch_randnla.curvature.reduction.counts import (
     CRITERION,
-    EXAMPLES,
     Observed,
     same,
     statistics_of,
 )
 from torch_randnla.curvature.reduction.inference import (
+    NO_SUM,
     merged,
     rule_of_graph,
     rule_of_graphs,
@@ -140,7 +140,7 @@ def _with_stated_counts(rule: Rule, batches: Sequence[Any]) -> Rule:
     if not fields or rule.whole:
         return rule
     observed = Observed((), count_along(batches[0], rule.axis), batches[0])
-    sizes = [observed.measure(by, None) for by in (EXAMPLES, *statistics_of(batches[0]))]
+    sizes = [observed.examples, *(observed.measure(by, None) for by in statistics_of(batches[0]))]
     fields = [x for x in fields if x in sizes or any(x not in _scalars_of(b) for b in batches[1:])]
 
     def revised(term: TermRule) -> TermRule:
@@ -230,6 +230,8 @@ def with_blanks_tried(objective: Objective, rule: Rule, observed: Observed) -> R
 
 def revise(objective: Objective, rule: Rule, observed: Observed) -> Rule:
     """The rule after a closer look at a batch that has surprised it."""
+    if rule.crosses_kink(observed):
+        return Rule.mean_of_batches(NO_SUM)
     new = None
     for thorough in (False, True) if any(term.tested for term in rule.terms) else ():
         new = _by_trial(objective, observed.batch, rule.axis, thorough)

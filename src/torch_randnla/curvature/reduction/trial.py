@@ -169,7 +169,9 @@ class Trial:
         counts = _graph_counts(readings)
         shown = [*(Law("mean", by) for by in counts), Law("once"), Law("sum")]
         shown += [Law("spread", by) for by in counts]
-        hidden = [] if curved else [EXAMPLES, *statistics_of(self.runs[0].observed.batch)]
+        hidden: list[Count] = (
+            [] if curved else [EXAMPLES, *statistics_of(self.runs[0].observed.batch)]
+        )
         misfits = {}
         for law in [*shown, *(Law("mean", by) for by in hidden)]:
             misfit = _misfit(law, gradients, self._counts(law.by, readings))
@@ -249,7 +251,9 @@ class Trial:
         if max(whole, *parts) == 1:
             return ways[0]()
         # A loop over the examples makes as many terms in the whole as in both parts.
-        loops = whole == sum(parts) and all(parts) and whole >= self.runs[0].observed.examples
+        loops = (
+            whole == sum(parts) and all(parts) and whole >= (self.runs[0].observed.examples or 0)
+        )
         if loops or ((key[1] or whole > _MOST_APART) and self._scaled_alike(groups)):
             ways.reverse()
         before = len(self._shares)

@@ -33,7 +33,7 @@ NO_BATCHES = "data holds no batches. If it is a generator, it may be used up."
 NO_EXAMPLES = "data holds no example that counts in the loss: all are empty or padding."
 
 _MOST_REVISIONS = 8  # Each settles a term, a factor or a count for good, and a loss has few.
-_KEPT_IN_CASE = 2**28  # The bytes of a generator that are kept in case a pass has to start again.
+_KEPT_IN_CASE = 2**27  # The bytes of a generator that are kept in case a pass has to start again.
 _UNSTABLE = "its terms keep changing from batch to batch"
 _TOO_LATE = (
     "How this loss adds up over batches could not be established: a late batch did not follow the "
@@ -91,7 +91,6 @@ class Reduction:
 
     Attributes:
         may_restart: Whether `Refuted` may be raised. If not, a refuted rule gives a warning.
-        rereadable: Whether all ranks can start a pass again.
     """
 
     def __init__(
@@ -149,9 +148,8 @@ class Reduction:
             self._proportions: list[float] | None = None
             with self._group.agree():
                 totals = self._count()
-            mine = self._best, totals, self._refuted, self._batches.once
-            rules, counted, refuted, once = zip(*self._group.gather(mine), strict=True)
-            self.rereadable = not any(once)
+            mine = self._best, totals, self._refuted
+            rules, counted, refuted = zip(*self._group.gather(mine), strict=True)
             if not any(refuted):
                 break
         if any(counted):
@@ -168,8 +166,6 @@ class Reduction:
         rule, batches = self._rule, self._batches
         runs = rule.needs_counts or (self._cautious and self._compared())
         if not runs and (rule.averages or not rule.having("once")):
-            if self._compared() and batches.once and self._sample is None:
-                batches.keep(_KEPT_IN_CASE)
             return None
         chosen: Any = batches
         sampled = self._sample is not None and (rule.averages or batches.length is not None)
@@ -270,7 +266,9 @@ class Reduction:
             terms = [Term(x.edge, x.coefficient * part / unit) for x, part in parts if part]
         elif self.averages and terms and examples:
             weight = self._weight_of_means(observed)
-        if self._refuted and self.may_restart:
+        # With several ranks the pass goes on, since another's generator may not start again.
+        alone = self._group.size == 1
+        if self._refuted and self.may_restart and alone and self._batches.can_restart:
             raise Refuted
         if weight and not loss.isfinite():
             # A mean over nothing is NaN, and has no part in the loss of all the data.
@@ -284,20 +282,23 @@ class Reduction:
         return terms, weight
 
     def begin_pass(self) -> None:
-        """Count first if the pass could not start again when counts stop being proportional."""
-        countable = self.rereadable or self._sample is not None
-        if countable and not self.may_restart and self._totals is None and self._compared():
+        """Prepare for a batch that refutes the rule: be able to start again, or count first."""
+        if not self.may_restart and self._totals is None and self._compared():
             self._cautious = True
             self._adopt([self._best])
+        refutable = not self._rule.whole or self._compared()
+        if self.may_restart and refutable and self._batches.once:
+            self._batches.remember(_KEPT_IN_CASE)
 
     def end_pass(self, weight: float) -> float:
         """The sum of all ranks' weights. Raises `Refuted` on all if the pass has to be repeated."""
-        mine = weight, self._best, self._refuted, self._proportions
-        weights, rules, refuted, proportions = zip(*self._group.gather(mine), strict=True)
+        mine = weight, self._best, self._refuted, self._proportions, self._batches.can_restart
+        weights, rules, refuted, proportions, able = zip(*self._group.gather(mine), strict=True)
         found = [x for x in proportions if x is not None]
         if not (any(refuted) or all(proportional(found[0], x) for x in found)):
             rules, refuted = tuple(replace(rule, uneven=True) for rule in rules), (True,)
-        if any(refuted) and self.may_restart:
+        if any(refuted) and self.may_restart and all(able):
+            self._batches.restart()
             self._adopt(rules)
             raise Refuted
         self._late |= any(refuted)
