@@ -33,6 +33,8 @@ CALLS = {
         f"svd by {method}": lambda A, method=method: rla.svd(A, 5, method=method, seed=0)
         for method in ("auto", "subspace", "plain", "sampling")
     },
+    "svd by Lanczos": lambda A: rla.svd(torch.block_diag(A, A / 3), 5, seed=0),
+    "svd from a start": lambda A: rla.svd(by_products(A), 5, start=A[:3].cpu(), seed=0),
     "svd to tol": lambda A: rla.svd(A, tol=0.02, seed=0),
     "svd in full": lambda A: rla.svd(A[:20], 5),
     "svd of an operator": lambda A: rla.svd(by_products(A), 5, seed=0),

@@ -1,6 +1,7 @@
 import math
 
 import pytest
+import scipy.sparse
 import torch
 
 import torch_randnla as rla
@@ -25,13 +26,17 @@ def diagonal(values):
     return rla.as_operator(lambda X: column * X, (len(values),) * 2, hermitian=True)
 
 
+def stored_diagonal(values):
+    return scipy.sparse.diags_array(values.float().numpy()).tocsr()
+
+
 def worst(S, values):
     return float((S / values[: len(S)] - 1).abs().max())
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("method", ["auto", "subspace"])
-@pytest.mark.parametrize("shape", [(300, 150), (150, 300)])
+@pytest.mark.parametrize("shape", [(300, 150), (150, 300), (260, 210), (210, 260)])
 def test_default_accuracy_on_a_slow_decay(method, dtype, shape):
     values = decay(150, 0.5)
     A = with_spectrum(*shape, values, dtype)
@@ -41,6 +46,19 @@ def test_default_accuracy_on_a_slow_decay(method, dtype, shape):
     assert_orthonormal(U)
     assert_orthonormal(Vh.mH)
     assert relative_error(wide(U).mH @ wide(A), S[:, None] * Vh) < rounding(dtype)
+
+
+@pytest.mark.parametrize("shape", [(200, 100), (170, 220)])
+@pytest.mark.parametrize("condition", [30, 300, 3000])
+@pytest.mark.parametrize("scale", [1e-25, 1, 1e25])
+def test_squaring_the_matrix_loses_nothing(shape, condition, scale):
+    values = torch.cat((torch.tensor([float(condition)]), 3 * decay(99, 0.5))) * scale
+    A = with_spectrum(*shape, values, torch.float32)
+    U, S, Vh = result = rla.svd(A, 10)
+    assert worst(S, values) < 1e-3
+    assert_orthonormal(U)
+    assert_orthonormal(Vh.mH)
+    assert result.error == pytest.approx(relative_error(A, result.to_dense()), rel=0.02)
 
 
 J = torch.arange(1, 1001).double()
@@ -56,9 +74,10 @@ HARD_SPECTRA = {
 
 @pytest.mark.parametrize("name", HARD_SPECTRA)
 @pytest.mark.parametrize("rank", [10, 50])
-def test_spectra_on_which_the_values_pause(name, rank):
+@pytest.mark.parametrize("form", [diagonal, stored_diagonal])
+def test_spectra_on_which_the_values_pause(name, rank, form):
     values = HARD_SPECTRA[name]
-    U, S, _ = rla.svd(diagonal(values), rank, seed=0)
+    U, S, _ = rla.svd(form(values), rank, seed=0)
     assert worst(S, values) < 1e-3
     assert_orthonormal(U)
 

@@ -75,7 +75,8 @@ def double_device(device: torch.device) -> torch.device:
 
 def in_double(x: Tensor) -> Tensor:
     """``x`` in float64 or complex128 on its `double_device`, as all the small matrices are kept."""
-    return x.to(double_device(x.device)).to(torch.promote_types(x.dtype, torch.float64))
+    double = torch.complex128 if x.is_complex() else torch.float64
+    return (x if x.is_cpu or has_float64(x.device) else x.cpu()).to(double)
 
 
 def to_device(x: Tensor, device: torch.device) -> Tensor:
@@ -87,6 +88,8 @@ def to_device(x: Tensor, device: torch.device) -> Tensor:
 
 def cast_like(x: Tensor, like: Typed) -> Tensor:
     """``x`` in the dtype and on the device of ``like``. This is the way back from `in_double`."""
+    if x.device == like.device:
+        return x.to(like.dtype)
     if not has_float64(x.device):
         return x.to(like.device).to(like.dtype)
     return to_device(x.to(like.dtype), like.device)

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_randnla.core.blocks import CORE_CACHE, block_step
 from torch_randnla.core.checks import check_finite
-from torch_randnla.core.long_sums import inner
+from torch_randnla.core.long_sums import inner, is_long
 from torch_randnla.core.memory import check_fits
-from torch_randnla.core.precision import RunningSum, eps, in_double
+from torch_randnla.core.precision import RunningSum, eps, in_double, sum_in_double
 from torch_randnla.core.random import Stream
 from torch_randnla.linalg.norms import column_norms, length, squares
 from torch_randnla.lowrank.budget import Budget, tail_sums
@@ -25,6 +25,7 @@ from torch_randnla.sketch.families import as_sketch
 _PROBES = 32  # A norm from so many is off by about an eighth at worst.
 # ‖A‖² - ‖Â‖² is good to a percent while it is this many rounding errors of ‖A‖².
 _SAFE_DIFFERENCE = 1000
+_SHORT_SUM = 256  # Torch's norm keeps running sums, which over this many entries lose nothing.
 
 Block = Callable[[slice, slice], Tensor]
 
@@ -61,11 +62,16 @@ class MatrixAccess:
         return self.rows.sum(partial)
 
     def times(self, X: Tensor) -> Tensor:
+        if self.dense is not None and self.dense.dtype == X.dtype and not is_long(X):
+            return self.dense @ X
         return self.A @ X
 
     def adjoint_times(self, Y: Tensor) -> Tensor:
-        if self.dense is not None and self.dense.dtype == Y.dtype and self.dense.is_contiguous():
-            return self.sum_over_rows(inner(Y, self.dense).mH.resolve_conj())
+        if self.dense is not None and self.dense.dtype == Y.dtype:
+            if not (Y.is_complex() or is_long(Y)):
+                return self.sum_over_rows(self.dense.T @ Y)
+            if self.dense.is_contiguous():
+                return self.sum_over_rows(inner(Y, self.dense).mH.resolve_conj())
         return self.sum_over_rows(self.A.H @ Y)
 
     def check(self, product: Tensor) -> Tensor:
@@ -121,8 +127,8 @@ class MatrixAccess:
                 totals.append(RunningSum.of(parts))
             return self.sum_over_rows(torch.cat(totals))
 
-        total, limits = sums(lambda X: X), torch.finfo(self.dtype)
-        if limits.tiny / limits.eps**2 * math.prod(self.shape) < float(total.sum()) < math.inf:
+        total = sums(lambda X: X)
+        if self._is_in_range(float(total.sum())):
             return total.sqrt()
         # The squares overflowed or vanished, or A is not finite.
         blocks = (block(rows, columns) for rows in bands for columns in strips)
@@ -148,7 +154,24 @@ class MatrixAccess:
     @functools.cached_property
     def norm(self) -> float | None:
         """‖A‖_F, if the entries are stored."""
+        if self.dense is not None and (quick := self._norm_in_one_read(self.dense.detach())):
+            return quick
         return length(self.column_norms) if self.stored else None
+
+    def _norm_in_one_read(self, dense: Tensor) -> float | None:
+        """‖A‖_F of a contiguous matrix whose squares are safely in range, or else None."""
+        dense = dense if dense.is_contiguous() else dense.T
+        if not dense.is_contiguous() or dense.dtype != self.dtype or len(self.rows.counts) > 1:
+            return None
+        flat, cut = dense.view(-1), dense.numel() % _SHORT_SUM
+        parts = (flat[None, :cut], flat[cut:].view(-1, _SHORT_SUM))
+        lengths = torch.cat([torch.linalg.vector_norm(part, dim=1) for part in parts])
+        total = float(sum_in_double(lengths.square()))
+        return total**0.5 if self._is_in_range(total) else None
+
+    def _is_in_range(self, sum_of_squares: float) -> bool:
+        limits = torch.finfo(self.dtype)
+        return limits.tiny / limits.eps**2 * math.prod(self.shape) < sum_of_squares < math.inf
 
     def residual_column_norms(self, factors: tuple[Tensor, Tensor] | None) -> Tensor:
         """The column norms of A - left·right: exact for a dense A, and otherwise estimated."""

@@ -1,10 +1,10 @@
-"""An orthonormal basis that grows by blocks, in matrix products alone."""
+"""An orthonormal basis that grows by blocks."""
 
 import torch
 from torch import Tensor
 
 from torch_randnla.backends.storage import large_empty
-from torch_randnla.core.long_sums import inner
+from torch_randnla.core.long_sums import inner, is_long
 from torch_randnla.core.precision import cast_like, eps, in_double
 from torch_randnla.core.random import Stream
 from torch_randnla.linalg.basis import orthogonal_part, project_out
@@ -12,6 +12,8 @@ from torch_randnla.linalg.tsqr import householder_qr
 from torch_randnla.lowrank.access import MatrixAccess
 from torch_randnla.operators.stored import DenseOperator
 
+# Up to this many rows times columns squared, LAPACK's QR is done before a few sweeps have started.
+_MOST_HOUSEHOLDER_WORK = 4_000_000
 _MOST_SWEEPS = 12  # Twice what the range of float32 can need.
 
 
@@ -72,6 +74,23 @@ class GrowingBasis:
             return self._random(count)
         return X if X.shape[1] == count else torch.cat((X, self._random(count - X.shape[1])), 1)
 
+    def _by_householder(self, X: Tensor) -> Tensor | None:
+        """The new vectors for a small block of full rank, or else None."""
+        whole = not self.left or len(self.target.rows.counts) == 1
+        if not whole or X.numel() * X.shape[1] > _MOST_HOUSEHOLDER_WORK or is_long(X):
+            return None
+        known, precision = self.vectors, eps(X.dtype)
+        Q, R = torch.linalg.qr(torch.addmm(X, known, known.mH @ X, alpha=-1) if self.size else X)
+        overlap = known.mH @ Q
+        measures = *R.diagonal().abs().aminmax(), torch.linalg.vector_norm(overlap)
+        least, largest, leak = torch.stack(measures).tolist()
+        if not (4 * precision * largest < least and leak < 0.5):
+            return None
+        if self.size:
+            Q = torch.addmm(Q, known, overlap, alpha=-1)
+        # The second projection has shortened the vectors by about the square of the leak.
+        return Q if leak**2 < precision else torch.linalg.qr(Q)[0]
+
     def extend(self, X: Tensor, recent: int = 0, count: int | None = None) -> Tensor:
         """Add vectors so that the span contains X, and return them.
 
@@ -85,6 +104,8 @@ class GrowingBasis:
         if count == 0:
             return self.target.check(X)[:, :0]
         X, precision = self._fitted(X, count), eps(X.dtype)
+        if (Q := self._by_householder(X)) is not None:
+            return self._append(count).copy_(Q.T).T
         # The block that came in is X·weights, up to its scale.
         weights = identity = in_double(torch.eye(count, dtype=X.dtype, device=X.device))
         for sweep in range(_MOST_SWEEPS):

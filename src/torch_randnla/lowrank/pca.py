@@ -16,6 +16,7 @@ from torch_randnla.linalg.norms import length, squares
 from torch_randnla.lowrank.access import MatrixAccess
 from torch_randnla.lowrank.budget import Budget
 from torch_randnla.lowrank.results import PCAResult
+from torch_randnla.lowrank.start import starts_for
 from torch_randnla.lowrank.svd import assemble, checked_settings, decompose_all
 from torch_randnla.lowrank.svd_methods import prefers_direct
 from torch_randnla.lowrank.triplets import is_tracked
@@ -153,12 +154,14 @@ def pca(
     target = MatrixAccess(as_operator(X), Stream(seed), "X")
     budget = Budget.of("pca", target.shape, rank, tol)
     tracked = target.dtype if is_tracked(target.dense) else None
+    start = options.pop("start", None)
     settings = checked_settings(budget, target.shape[1], tracked, **options)
     mean = torch.zeros(target.shape[1], dtype=target.dtype, device=target.device)
     offset = 0.0
     if center:
         target, mean, offset = _centred(target, prefers_direct(target.shape, budget, settings))
-    found = assemble(decompose_all([target], budget, settings, progress), (), budget, settings)
+    outcomes = decompose_all([target], budget, settings, progress, starts_for([target], start))
+    found = assemble(outcomes, (), budget, settings)
     if drowned := offset * eps(target.dtype) > _LARGEST_NOISE:
         warn_unconverged(
             f"The mean of X is {offset:.2g} times its spread, which products in {target.dtype} "

@@ -6,6 +6,7 @@ combined: one from how fast the values rise, and one from the residuals of their
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,8 +19,8 @@ _NOISE = 8
 class StoppingRule:
     """Follows one iteration, and estimates the largest relative error of its leading values."""
 
-    def __init__(self, iteration: Iteration, rtol: float) -> None:
-        self.iteration, self.rtol = iteration, rtol
+    def __init__(self, iteration: Iteration, rtol: float, warm: bool = False) -> None:
+        self.iteration, self.rtol, self.warm = iteration, rtol, warm
         self.history: list[Tensor] = []
 
     def _noise(self, values: Tensor) -> float:
@@ -55,7 +56,13 @@ class StoppingRule:
         further = torch.arange(k, device=values.device) + max(1, self.iteration.width // 2)
         gaps = values[:k] - values[further.clamp_max(len(values) - 1)]
         bounds = r * (r / (2 * gaps)).nan_to_num().clamp_max(1)
-        return self._largest_share(earlier[:k] + bounds - values[:k], values[:k])
+        estimate = self._largest_share(earlier[:k] + bounds - values[:k], values[:k])
+        if self.warm and len(earlier) > k:
+            # The first k can be right from the start, while one that belongs among them is still
+            # rising from the random columns.
+            reach = earlier[k] + residuals[k] - self._noise(values) - values[k - 1]
+            estimate = max(estimate, self._largest_share(reach[None], values[k - 1 : k]))
+        return estimate
 
     def update(self, values: Tensor, k: int) -> float:
         """The estimate for the first k of this step's values."""
@@ -64,14 +71,33 @@ class StoppingRule:
         return estimate if estimate > self.rtol else max(estimate, self._from_residuals(values, k))
 
     def may_hide_copies(self, k: int) -> bool:
-        """Whether a block's worth of the first k values nearly tie, and stand above the k-th.
+        values = self.history[-1]
+        return may_hide_copies(values[:k], self.iteration.width, self.rtol, self._noise(values))
 
-        A block finds no more copies of a value than it has columns, so there could be others.
-        """
-        values, width = self.history[-1], self.iteration.width
-        if width >= k:
-            return False
-        first, last = values[: k - width], values[width - 1 : k - 1]
-        height = first - values[k - 1]
-        matters = height > self.rtol * values[k - 1] / 2 + self._noise(values)
-        return bool((matters & (first - last < 0.2 * width / k * height)).any())
+
+def may_hide_copies(values: Tensor, width: int, rtol: float, noise: float) -> bool:
+    """Whether a block's worth of these values nearly tie, and stand above the last.
+
+    A block finds no more copies of a value than it has columns, so there could be others.
+    """
+    k = len(values)
+    if width >= k:
+        return False
+    first, last = values[: k - width], values[width - 1 : k - 1]
+    height = first - values[k - 1]
+    matters = height > rtol * values[k - 1] / 2 + noise
+    return bool((matters & (first - last < 0.2 * width / k * height)).any())
+
+
+def ritz_error(squares: np.ndarray, residuals: np.ndarray, k: int, width: int) -> float:
+    """The estimate from residuals, for the first k singular values, from Ritz pairs of A*A.
+
+    A residual beyond the first k counts by how far its value could still rise above the k-th.
+    """
+    count = len(residuals)
+    further = np.minimum(np.arange(count) + max(1, width // 2), len(squares) - 1)
+    gaps = np.maximum(squares[:count] - squares[further], np.finfo(squares.dtype).tiny)
+    rises = residuals * np.minimum(residuals, gaps) / gaps
+    rises[k:] = residuals[k:]
+    own = np.maximum(squares[:count], squares[k - 1])
+    return float(((squares[:count] + rises - own) / (2 * own)).max())

@@ -15,6 +15,7 @@ from torch_randnla.core.random import Seed, Stream
 from torch_randnla.lowrank.access import MatrixAccess
 from torch_randnla.lowrank.budget import Budget
 from torch_randnla.lowrank.results import RangeResult, SVDResult
+from torch_randnla.lowrank.start import starts_for
 from torch_randnla.lowrank.svd_methods import METHODS, SVDOutcome, SVDSettings, decompose
 from torch_randnla.lowrank.triplets import fix_phases, is_tracked
 from torch_randnla.operators.arrays import as_tensor
@@ -65,16 +66,24 @@ def checked_settings(
 
 
 def decompose_all(
-    targets: list[MatrixAccess], budget: Budget, settings: SVDSettings, progress: bool | None
+    targets: list[MatrixAccess],
+    budget: Budget,
+    settings: SVDSettings,
+    progress: bool | None,
+    starts: list[Tensor | None],
 ) -> list[SVDOutcome]:
     """Decompose matrices of one shape to one rank: with a tolerance, the highest that any needs."""
+    if starts[0] is not None and (settings.method == "sampling" or settings.sketch != "gaussian"):
+        raise ValueError(
+            'start sets the first block, and so do sketch= and method="sampling". Pass only one.'
+        )
     with progress_bar(progress, budget.caller, unit="iteration") as advance:
-        settings = dataclasses.replace(settings, advance=advance)
-        outcomes = [decompose(target, budget, settings) for target in targets]
+        each = [dataclasses.replace(settings, advance=advance, start=start) for start in starts]
+        outcomes = [decompose(A, budget, own) for A, own in zip(targets, each, strict=True)]
         common = Budget(budget.caller, max(len(outcome.triplets[1]) for outcome in outcomes))
         return [
-            found if len(found.triplets[1]) == common.rank else decompose(target, common, settings)
-            for target, found in zip(targets, outcomes, strict=True)
+            found if len(found.triplets[1]) == common.rank else decompose(target, common, own)
+            for target, own, found in zip(targets, each, outcomes, strict=True)
         ]
 
 
@@ -131,6 +140,7 @@ def _sharded_svd(
     tol: float | None,
     seed: Seed,
     progress: bool | None,
+    start: Any,
     options: dict[str, Any],
 ) -> SVDResult:
     with shards_of("A", A) as shards:
@@ -139,7 +149,10 @@ def _sharded_svd(
         target = MatrixAccess(as_operator(shards.local), Stream(shards.seed(seed)), rows=shards)
         budget = Budget.of(caller, target.shape, rank, tol)
         settings = checked_settings(budget, target.shape[1], None, **options)
-        found = assemble(decompose_all([target], budget, settings, progress), (), budget, settings)
+        starts = starts_for([target], start)
+        shards.check_same("start", starts)
+        outcomes = decompose_all([target], budget, settings, progress, starts)
+        found = assemble(outcomes, (), budget, settings)
         S, Vh = shards.replicated(found.S, found.Vh)
         return dataclasses.replace(found, U=shards.sharded(found.U), S=S, Vh=Vh)
 
@@ -151,10 +164,11 @@ def _svd(
     tol: float | None,
     seed: Seed,
     progress: bool | None,
+    start: Any = None,
     **options: Any,
 ) -> SVDResult:
     if is_dtensor(A):
-        return _sharded_svd(caller, A, rank, tol, seed, progress, options)
+        return _sharded_svd(caller, A, rank, tol, seed, progress, start, options)
     tensor, rng = as_tensor(A), Stream(seed)
     batch: tuple[int, ...] = ()
     if tensor is not None and tensor.ndim > 2:
@@ -168,7 +182,9 @@ def _svd(
     budget = Budget.of(caller, first.shape, rank, tol)
     tracked = first.dtype if is_tracked(first.dense) else None
     settings = checked_settings(budget, first.shape[1], tracked, **options)
-    return assemble(decompose_all(targets, budget, settings, progress), batch, budget, settings)
+    starts = starts_for(targets, start, batch)
+    outcomes = decompose_all(targets, budget, settings, progress, starts)
+    return assemble(outcomes, batch, budget, settings)
 
 
 @full_precision
@@ -183,6 +199,7 @@ def svd(
     max_iterations: int = 100,
     oversample: int | None = None,
     sketch: str | Sketch = "gaussian",
+    start: SVDResult | RangeResult | Tensor | None = None,
     seed: Seed = None,
     progress: bool | None = None,
 ) -> SVDResult:
@@ -229,6 +246,7 @@ def svd(
         max_iterations=max_iterations,
         oversample=oversample,
         sketch=sketch,
+        start=start,
     )
 
 

@@ -11,8 +11,10 @@ from torch import Tensor
 from torch_randnla.core.precision import cast_like, in_double
 from torch_randnla.linalg.norms import column_norms, length
 from torch_randnla.linalg.tsqr import stacked_svd
+from torch_randnla.lowrank import gram_svd
 from torch_randnla.lowrank.access import MatrixAccess
 from torch_randnla.lowrank.budget import Budget, tail_sums
+from torch_randnla.lowrank.growing_basis import GrowingBasis
 from torch_randnla.lowrank.iterations import BlockKrylov, Iteration, SubspaceIteration
 from torch_randnla.lowrank.stopping import StoppingRule
 from torch_randnla.lowrank.triplets import Triplets, attach, is_tracked
@@ -24,6 +26,8 @@ METHODS = ("auto", "plain", "subspace", "krylov", "sampling")
 _FIRST_RANK = 22  # With ten more for oversampling, a block of 32.
 # The rounding error of a whole factorization, in units of ε‖A‖.
 _FACTOR_NOISE = 20
+_DIRECT_SIDE = 64  # Up to here a full SVD is done before an iteration has started.
+_LEAST_GRAM_RTOL = 100  # In units of ε.
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,8 @@ class SVDSettings:
     oversample: int | None = None
     sketch: str | Sketch = "gaussian"
     advance: Callable[[int], object] = lambda count: None
+    #: Columns that nearly span the leading right singular vectors.
+    start: Tensor | None = None
 
 
 @dataclass(frozen=True)
@@ -93,7 +99,7 @@ def _rank_needed(it: Iteration, budget: Budget) -> tuple[Tensor, int] | None:
 
 def _converge(it: Iteration, budget: Budget, settings: SVDSettings) -> SVDOutcome | None:
     """Iterate until the singular values settle. None asks for a new start with a wider block."""
-    watcher, counted = StoppingRule(it, settings.rtol), 0
+    watcher, counted = StoppingRule(it, settings.rtol, settings.start is not None), 0
     krylov = isinstance(it, BlockKrylov)
     while not it.exact:
         if (needed := _rank_needed(it, budget)) is not None:
@@ -123,6 +129,9 @@ def _first_rank(budget: Budget) -> int:
 
 def _first_width(budget: Budget, settings: SVDSettings, narrow: bool) -> int:
     rank = _first_rank(budget)
+    if settings.start is not None:
+        extra = 10 if settings.oversample is None else settings.oversample
+        return max(rank, settings.start.shape[1]) + extra
     if narrow and settings.oversample is None:
         # Narrow blocks reach a higher degree in the same number of flops, but below 16 or 32
         # columns a product is bound by reading A.
@@ -152,13 +161,72 @@ def _sample_columns(target: MatrixAccess, rank: int, settings: SVDSettings) -> T
     return _leading(C / lengths * counts.to(C.dtype).sqrt(), target.rows, rank)[0]
 
 
+def _from_start(target: MatrixAccess, start: Tensor, width: int) -> Tensor:
+    """Orthonormal columns that span ``start``, and random ones that find what it lacks."""
+    return GrowingBasis(target, False, width).extend(start[:, :width], count=width)
+
+
+def _first_sample(target: MatrixAccess, settings: SVDSettings, width: int) -> Tensor:
+    if settings.start is None or width >= target.shape[1]:
+        return target.sample_range(width, settings.sketch)
+    target.check_fits(2 * width)
+    return target.times(_from_start(target, settings.start, width))
+
+
+def _first_lanczos_block(target: MatrixAccess, settings: SVDSettings, width: int) -> Tensor:
+    if settings.start is None:
+        # The block is short, and torch's generator makes it in one call.
+        generator = torch.Generator().manual_seed(target.rng.next_seed())
+        block = torch.randn(
+            min(target.shape), width, generator=generator, dtype=torch.float32, device="cpu"
+        )
+        return cast_like(block, target)
+    if gram_svd.is_wide(target):
+        return _first_sample(target, settings, width)
+    return _from_start(target, settings.start, width)
+
+
+@torch.no_grad()
+def _through_gram(target: MatrixAccess, budget: Budget, settings: SVDSettings) -> SVDOutcome | None:
+    """The SVD from `gram_svd`, or None where squaring the matrix loses what is wanted."""
+    k, rtol = budget.rank, settings.rtol
+    width = min(_first_width(budget, settings, True), *target.shape)
+    target.check_fits(2 * (k + width))
+    if gram_svd.is_small(target, k):
+        found = gram_svd.by_eigh(target, k, rtol)
+    else:
+        first, warm = _first_lanczos_block(target, settings, width), settings.start is not None
+        limit, advance = settings.max_iterations, settings.advance
+        found = gram_svd.by_lanczos(target, first, k, rtol, limit, advance, warm)
+    if found is None or (triplets := gram_svd.project(target, found, rtol)) is None:
+        return None
+    U, S, Vh = triplets
+    error = target.errors(budget, S, U, S[:, None] * Vh)[-1]
+    return SVDOutcome(triplets, float(error), found.error, found.steps)
+
+
+def _suits_gram(target: MatrixAccess, budget: Budget, settings: SVDSettings) -> bool:
+    """Whether products are cheap enough for one more pair, and rtol leaves room for squaring."""
+    usual = settings.method == "auto" and settings.sketch == "gaussian"
+    to_rtol = budget.tol is None and settings.iterations is None
+    roomy = settings.rtol > _LEAST_GRAM_RTOL * target.precision
+    whole = len(target.rows.counts) == 1 and min(target.shape) > _DIRECT_SIDE
+    return usual and to_rtol and roomy and whole and bool(target.norm)
+
+
+def _attached(target: MatrixAccess, outcome: SVDOutcome) -> SVDOutcome:
+    if target.dense is None:
+        return outcome
+    return dataclasses.replace(outcome, triplets=attach(target.dense, *outcome.triplets))
+
+
 def _fixed(
     target: MatrixAccess, budget: Budget, settings: SVDSettings, width: int, tracked: bool
 ) -> SVDOutcome | None:
     if settings.method == "sampling":
         sample = _sample_columns(target, width, settings)
     else:
-        sample = target.sample_range(width, settings.sketch)
+        sample = _first_sample(target, settings, width)
     kind = BlockKrylov if settings.method in ("auto", "krylov") else SubspaceIteration
     it = kind(target, sample, width, tracked)
     while it.steps < (settings.iterations or 0) and not it.exact:
@@ -173,18 +241,16 @@ def _adaptive(
 ) -> SVDOutcome | None:
     kind = SubspaceIteration if settings.method == "subspace" else BlockKrylov
     with torch.no_grad():
-        it = kind(target, target.sample_range(width, settings.sketch), width)
+        it = kind(target, _first_sample(target, settings, width), width)
         outcome = _converge(it, budget, settings)
-    if outcome is None or target.dense is None:
-        return outcome
-    return dataclasses.replace(outcome, triplets=attach(target.dense, *outcome.triplets))
+    return outcome and _attached(target, outcome)
 
 
 def prefers_direct(shape: tuple[int, int], budget: Budget, settings: SVDSettings) -> bool:
     """Whether "auto" would take the full SVD of a dense matrix, as its basis would span it all."""
     free = settings.iterations is None and not isinstance(settings.sketch, Sketch)
     wanted = budget.rank if budget.tol is None else 0
-    return settings.method == "auto" and free and min(shape) <= max(64, 3 * wanted)
+    return settings.method == "auto" and free and min(shape) <= max(_DIRECT_SIDE, 3 * wanted)
 
 
 def decompose(target: MatrixAccess, budget: Budget, settings: SVDSettings) -> SVDOutcome:
@@ -193,12 +259,14 @@ def decompose(target: MatrixAccess, budget: Budget, settings: SVDSettings) -> SV
     if budget.tol is not None:
         # Below this, a larger basis would only gather rounding errors.
         budget = dataclasses.replace(budget, tol=max(budget.tol, _FACTOR_NOISE * target.precision))
+    if _suits_gram(target, budget, settings) and (found := _through_gram(target, budget, settings)):
+        return _attached(target, found)
     if target.dense is not None and prefers_direct(target.shape, budget, settings):
         target.check_fits(2 * smaller)
         return _direct(target, budget)
 
     width = _first_width(budget, settings, not fixed and settings.method != "subspace")
-    widest = budget.rank + _oversample(settings, budget.rank)
+    widest = max(width, budget.rank + _oversample(settings, budget.rank))
     if settings.method == "sampling":
         width, widest = _first_rank(budget), budget.rank
     if isinstance(sketch, Sketch):
