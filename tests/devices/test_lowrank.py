@@ -6,7 +6,7 @@ import torch
 import torch_randnla as rla
 from tests.devices.agreement import assert_agrees
 from tests.devices.counts import counting
-from torch_randnla.linalg.basis import new_directions, thin_qr
+from torch_randnla.linalg.basis import thin_qr
 from torch_randnla.linalg.tsqr import TSQR
 
 
@@ -68,7 +68,8 @@ def test_a_factorization_is_that_of_the_cpu(dense_device, tf32, name):
     def call(device):
         found = CALLS[name](matrix(device))
         assert all(factor.device == device for factor in found)
-        return found.to_dense(), found.error
+        # The error comes from a difference of squares.
+        return found.to_dense(), 1 - found.error**2
 
     assert_agrees(call, dense_device)
 
@@ -89,12 +90,11 @@ def test_a_tall_qr_keeps_float32s_accuracy(dense_device, shape):
     assert (Q @ R - X).norm() < 2e-6 * X.norm()
 
 
-def test_reflections_and_new_directions(dense_device):
+def test_reflections(dense_device):
     def call(device):
         X = torch.randn(3000, 6).to(device)
         rotation = TSQR(X[:, :3])
-        W = new_directions(rotation.columns(), X, 1e-3)
-        return rotation.apply(rotation.adjoint(X)), W @ (W.T @ X)
+        return rotation.apply(rotation.adjoint(X)), rotation.columns() @ rotation.R
 
     assert_agrees(call, dense_device, 1e-5)
 

@@ -80,7 +80,7 @@ def test_half_integer_and_autocast(call):
 
 @every_call
 def test_seeds_repeat_and_inputs_stay(call):
-    A = torch.randn(80, 70)
+    A = torch.randn(180, 170)
     copy, state = A.clone(), torch.get_rng_state()
     assert torch.equal(call(A, 3, seed=5).to_dense(), call(A, 3, seed=5).to_dense())
     assert torch.equal(torch.get_rng_state(), state) and torch.equal(A, copy)

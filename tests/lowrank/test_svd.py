@@ -49,10 +49,10 @@ def test_default_accuracy_on_a_slow_decay(method, dtype, shape):
 
 
 @pytest.mark.parametrize("shape", [(200, 100), (170, 220)])
-@pytest.mark.parametrize("condition", [30, 300, 3000])
+@pytest.mark.parametrize("condition", [30, 250, 600, 3000])
 @pytest.mark.parametrize("scale", [1e-25, 1, 1e25])
 def test_squaring_the_matrix_loses_nothing(shape, condition, scale):
-    values = torch.cat((torch.tensor([float(condition)]), 3 * decay(99, 0.5))) * scale
+    values = torch.cat((torch.tensor([float(condition)]), 3 * decay(99, 0.02))) * scale
     A = with_spectrum(*shape, values, torch.float32)
     U, S, Vh = result = rla.svd(A, 10)
     assert worst(S, values) < 1e-3

@@ -5,10 +5,7 @@ from torch import Tensor
 
 from torch_randnla.compat import is_followed
 from torch_randnla.core.long_sums import inner
-from torch_randnla.core.precision import cast_like, in_double
 from torch_randnla.linalg.cholesky_qr import is_worthwhile, randomized_qr
-from torch_randnla.linalg.gram import gram
-from torch_randnla.linalg.norms import column_norms
 from torch_randnla.linalg.tsqr import householder_qr
 from torch_randnla.operators.shards import RowRange
 
@@ -50,22 +47,3 @@ def extend_basis(Q: Tensor, X: Tensor) -> Tensor:
 def remove_span(Q: Tensor, X: Tensor) -> Tensor:
     """One pass of Gram-Schmidt against the orthonormal columns of Q."""
     return torch.addmm(X, Q, inner(Q, X), alpha=-1) if Q.shape[1] else X
-
-
-def new_directions(Q: Tensor, X: Tensor, floor: float) -> Tensor:
-    """An orthonormal basis of what X adds to the span of Q, without directions below ``floor``."""
-    size = float(column_norms(X).max()) if X.numel() else 0.0
-    if size == 0:
-        return X[:, :0]
-    W, R = thin_qr(remove_span(Q, X / size))
-    U, sigma, _ = torch.linalg.svd(in_double(R), full_matrices=False)
-    kept = sigma > floor / size
-    W = W @ cast_like(U[:, kept], W)
-    # A direction that shrank much is mostly rounding error, and needs another pass.
-    while W.shape[1] and Q.shape[1] and sigma[kept].min() < 0.5:
-        W = remove_span(Q, W)
-        squares, U = torch.linalg.eigh(gram(W, W))
-        sigma = squares.clamp_min(0).sqrt()
-        kept = sigma > 0.01
-        W = W @ cast_like(U[:, kept] / sigma[kept], W)
-    return W

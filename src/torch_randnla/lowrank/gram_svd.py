@@ -6,13 +6,14 @@ A, and so costs little beyond its products. Squaring loses the singular values f
 largest, so A itself is projected on those vectors at the end, and the values are compared.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_randnla.core.blocks import LARGE_TEMPORARY
 from torch_randnla.core.checks import is_finite
 from torch_randnla.core.long_sums import inner, is_long
 from torch_randnla.core.precision import cast_like, eps, in_double
@@ -31,7 +32,9 @@ _FEWEST_BLOCKS = 3
 _MOST_NOISE = 30
 # A dense eigensolver beats Lanczos up to this side, and up to this multiple of the rank.
 _DENSE_SIDE, _DENSE_RANKS = 160, 8
-_DENSE_NOISE = 4  # Its error in each eigenvalue, in units of ε times the largest.
+_MOST_DENSE_NOISE = 4  # Like _MOST_NOISE. Its rounding is not graded.
+# The values of a projection show only a sample of the rounding, so they get a part of rtol.
+_MISMATCH_SHARE = 0.25
 
 
 class Subspace(NamedTuple):
@@ -124,32 +127,34 @@ def by_lanczos(
 
 def is_small(target: MatrixAccess, k: int) -> bool:
     """Whether `by_eigh` is the faster way."""
-    stored = target.dense is not None and target.dense.dtype == target.dtype
-    return stored and min(target.shape) <= max(_DENSE_SIDE, _DENSE_RANKS * k)
+    if (dense := target.dense) is None:
+        return False
+    affordable = dense.dtype == target.dtype or dense.numel() <= LARGE_TEMPORARY
+    return affordable and min(target.shape) <= max(_DENSE_SIDE, _DENSE_RANKS * k)
 
 
-def by_eigh(target: MatrixAccess, k: int, rtol: float) -> Subspace | None:
-    """Factor the whole Gram matrix, in double precision if single does not resolve k values."""
+def _gram_matrices(X: Tensor) -> Iterator[Tensor]:
+    """The upper triangle of X*X, first in single precision if that may do."""
+    if eps(X.dtype) > eps(torch.float64) and not is_long(X):
+        yield add_gram(X.new_zeros(X.shape[1], X.shape[1]), X)
+    yield gram(X, X, exact=True)
+
+
+def by_eigh(target: MatrixAccess, k: int, rtol: float) -> Iterator[Subspace]:
+    """Factor the whole Gram matrix, and again in double precision if asked for another try."""
     assert target.dense is not None
-    X = target.dense.mH if is_wide(target) else target.dense
-    limits, norm = torch.finfo(X.dtype), target.norm or 0.0
-    if not limits.tiny**0.25 < norm < limits.max**0.25:
-        return None
-    attempts = [] if is_long(X) else [lambda: add_gram(X.new_zeros(X.shape[1], X.shape[1]), X)]
-    if eps(X.dtype) > eps(torch.float64) or not attempts:
-        attempts.append(lambda: gram(X, X, exact=True))
-    for attempt in attempts:
-        squares, vectors = torch.linalg.eigh(attempt(), UPLO="U")
+    X, limits = target.dense.to(target.dtype), torch.finfo(target.dtype)
+    if not limits.tiny**0.25 < (target.norm or 0.0) < limits.max**0.25:
+        return
+    for G in _gram_matrices(X.mH if is_wide(target) else X):
+        squares, vectors = torch.linalg.eigh(G, UPLO="U")
         leading = in_double(squares[-k:].flip(0).cpu())
-        noise = _DENSE_NOISE * eps(squares.dtype) * float(leading[0])
-        if noise < rtol * float(leading[-1]):
-            error = noise / float(leading[-1])
-            return Subspace(cast_like(vectors[:, -k:].flip(1), X), leading.sqrt(), error, 0)
-    return None
+        if eps(G.dtype) * leading[0] < _MOST_DENSE_NOISE * rtol * leading[-1]:
+            yield Subspace(cast_like(vectors[:, -k:].flip(1), X), leading.sqrt(), 0.0, 0)
 
 
-def project(target: MatrixAccess, found: Subspace, rtol: float) -> Triplets | None:
-    """The SVD of UU*A, for the U that goes with a subspace. None if its values are not these."""
+def project(target: MatrixAccess, found: Subspace, rtol: float) -> tuple[Triplets, float] | None:
+    """The SVD of UU*A for the U of a subspace, and its values' error. None if they differ."""
     U, scale = found.vectors, float(found.values[0])
     if not found.values[-1] * rtol > scale * target.precision:
         return None
@@ -162,7 +167,9 @@ def project(target: MatrixAccess, found: Subspace, rtol: float) -> Triplets | No
         return None
     squares, rotation = torch.linalg.eigh(B.mH @ B)
     values, rotation = squares.flip(0).sqrt(), rotation.flip(1)
-    if not (scale * values.cpu() / found.values - 1).abs().max() <= max(rtol, found.error):
+    mismatch = float((scale * values.cpu() / found.values - 1).abs().max())
+    if not mismatch <= max(_MISMATCH_SHARE * rtol, found.error):
         return None
     Vh = cast_like((B @ (rotation / values)).mH, U).resolve_conj()
-    return U @ cast_like(rotation, U), cast_like(scale * values, U.real), Vh
+    triplets = U @ cast_like(rotation, U), cast_like(scale * values, U.real), Vh
+    return triplets, max(mismatch, found.error)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import torch
@@ -192,17 +192,19 @@ def _through_gram(target: MatrixAccess, budget: Budget, settings: SVDSettings) -
     k, rtol = budget.rank, settings.rtol
     width = min(_first_width(budget, settings, True), *target.shape)
     target.check_fits(2 * (k + width))
+    candidates: Iterable[gram_svd.Subspace | None]
     if gram_svd.is_small(target, k):
-        found = gram_svd.by_eigh(target, k, rtol)
+        candidates = gram_svd.by_eigh(target, k, rtol)
     else:
         first, warm = _first_lanczos_block(target, settings, width), settings.start is not None
         limit, advance = settings.max_iterations, settings.advance
-        found = gram_svd.by_lanczos(target, first, k, rtol, limit, advance, warm)
-    if found is None or (triplets := gram_svd.project(target, found, rtol)) is None:
-        return None
-    U, S, Vh = triplets
-    error = target.errors(budget, S, U, S[:, None] * Vh)[-1]
-    return SVDOutcome(triplets, float(error), found.error, found.steps)
+        candidates = [gram_svd.by_lanczos(target, first, k, rtol, limit, advance, warm)]
+    for found in filter(None, candidates):
+        if (projection := gram_svd.project(target, found, rtol)) is not None:
+            (U, S, Vh), value_error = projection
+            error = target.errors(budget, S, U, S[:, None] * Vh)[-1]
+            return SVDOutcome((U, S, Vh), float(error), value_error, found.steps)
+    return None
 
 
 def _suits_gram(target: MatrixAccess, budget: Budget, settings: SVDSettings) -> bool:
