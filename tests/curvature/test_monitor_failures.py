@@ -110,6 +110,18 @@ def test_after_running_out_of_memory_it_takes_fewer_examples_at_a_time(reduction
         assert record["sharpness"] == pytest.approx(float(torch.linalg.eigvalsh(dense)[-1]), 1e-3)
 
 
+def test_time_first_batches_are_cut_between_their_examples():
+    def loss(model, batch):
+        return F.mse_loss(model(batch[0].cumsum(0).flatten(0, 1)), batch[1].flatten(0, 1))
+
+    x = torch.randn(24, 40, 4)
+    monitor = rla.TraceMonitor(Small(room=500), batch_loss=loss)
+    (message,) = messages_of(monitor, [(x, torch.randn(24, 40, 1))])
+    assert "examples at a time" in message
+    truth, found = summed_hessian(x.cumsum(0).flatten(0, 1)).trace() / 960, monitor.history[0]
+    assert abs(float(found) - truth) < 4 * found.stderr + 1e-4 * truth < 0.4 * truth
+
+
 def test_a_passing_shortage_of_memory_does_not_leave_single_examples():
     model, sizes = Small(room=0), []
     monitor = rla.TraceMonitor(model, nn.MSELoss(), every=1)

@@ -164,6 +164,21 @@ def test_a_quadratic_diverges_just_past_the_limit(kind, options):
     assert (run(0.99 * edge)[1], run(1.01 * edge)[1]) == (False, True)
 
 
+@pytest.mark.parametrize("inner", [optim.SGD, optim.RMSprop])
+def test_preconditioned_sharpness_under_the_low_rank_preconditioner(inner):
+    model = network()
+    optimizer = rla.optim.Preconditioned(inner(model.parameters(), lr=0.01), rank=3, seed=0)
+    train(model, optimizer, 3)
+    U, values = optimizer.state_dict()["curvature"]["basis"], optimizer.eigenvalues
+    flattening = torch.eye(len(U)) - U @ torch.diag(1 - values[-1] / values) @ U.T
+    if inner is optim.RMSprop:
+        squares = parameters_to_vector(state["square_avg"] for state in optimizer.state.values())
+        flattening = flattening / (squares.sqrt() + 1e-8)[:, None]
+    record = measured(model, batch(), "preconditioned_sharpness", optimizer=optimizer)
+    assert record["preconditioned_sharpness"] == top(flattening @ hessian(model, batch()))
+    assert record["stability_limit"] == pytest.approx(200)
+
+
 def test_optimizers_that_are_not_ready_or_not_known():
     model, name = network(), "preconditioned_sharpness"
     fresh = optim.Adam(model.parameters())
@@ -216,6 +231,22 @@ def test_the_noise_scale_off_the_per_example_path_pools_to_the_populations(crite
         monitor.step((x[picks], y[picks]))
     expected = G.var(0, correction=0).sum() / G.mean(0).square().sum()
     assert monitor.records()[-1]["noise_scale"] == pytest.approx(float(expected), rel=0.2)
+
+
+def test_the_noise_scale_of_a_contrastive_loss_needs_several_batches():
+    def contrastive(model, batch):
+        z = model(batch[0])
+        return F.cross_entropy(z @ z.T, torch.arange(len(z)))
+
+    model, data = network(), [batch(8, seed) for seed in range(3)]
+    options = {"criterion": None, "batch_loss": contrastive, "reduction": "mean"}
+    with pytest.raises(ValueError, match="two or more"):
+        measured(model, data[0], "noise_scale", **options)
+    grads = (torch.autograd.grad(contrastive(model, b), list(model.parameters())) for b in data)
+    G = torch.stack([parameters_to_vector(g) for g in grads])
+    expected = 8 * G.var(0).sum() / (G.mean(0).square().sum() - G.var(0).sum() / 3)
+    found = measured(model, data, "noise_scale", **options)["noise_scale"]
+    assert found == pytest.approx(float(expected))
 
 
 def test_a_function_sees_the_gradients_and_is_averaged_over_the_examples():

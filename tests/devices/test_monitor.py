@@ -12,10 +12,17 @@ from tests.devices.counts import counting
 TRACK = "trace", "gauss_newton", "sharpness", "preconditioned_sharpness", "noise_scale"
 
 
+class Affine(nn.Linear):
+    """Apple's own node for a linear layer would take another path through the estimator."""
+
+    def forward(self, x):
+        return torch.addmm(self.bias, x, self.weight.T)
+
+
 def problem(device, layers=2):
     torch.manual_seed(0)
-    blocks = (m for _ in range(layers) for m in (nn.Linear(6, 6), nn.LayerNorm(6), nn.GELU()))
-    model = nn.Sequential(*blocks, nn.Linear(6, 3))
+    blocks = (m for _ in range(layers) for m in (Affine(6, 6), nn.LayerNorm(6), nn.GELU()))
+    model = nn.Sequential(*blocks, Affine(6, 3))
     return model.to(device), (torch.randn(12, 6).to(device), torch.randint(2, (12,)).to(device))
 
 

@@ -8,6 +8,7 @@ import torch.distributed as dist
 from torch import nn
 
 from torch_randnla.core.checks import check_int
+from torch_randnla.curvature.batches import Batches
 from torch_randnla.curvature.model_call import Criterion
 from torch_randnla.curvature.monitor.quantities import read_track
 from torch_randnla.curvature.monitor.trace_monitor import TraceMonitor
@@ -86,6 +87,9 @@ class Watcher:
             monitor.load_state_dict(self._state)
         self._monitor, self._state = monitor, {}
 
-    def _measure(self, batches: Any, step: int) -> dict[str, float]:
-        self.monitor.measure(batches, step)
+    def _measure(self, batches: list[Any], step: int) -> dict[str, float]:
+        # A list that holds one bare tensor would be taken for a batch itself.
+        data = Batches([])
+        data.read_from(batches)
+        self.monitor.measure(data, step)
         return self.monitor.metrics(step)

@@ -18,7 +18,8 @@ from torch_randnla.core.group import Group
 from torch_randnla.core.threads import claim
 from torch_randnla.core.undo import set_grad_mode, set_until_exit, undoing
 from torch_randnla.curvature.batches import Batches, copy_to, example_counts, take, tensors_of
-from torch_randnla.curvature.estimator.run import MAX_PROBES, trace_run
+from torch_randnla.curvature.estimator.run import MAX_PROBES, Observer, trace_run
+from torch_randnla.curvature.examples import count_along
 from torch_randnla.curvature.model_call import Criterion
 from torch_randnla.curvature.objective import Objective
 from torch_randnla.curvature.operators import EmpiricalFisher, GaussNewton, Hessian
@@ -34,23 +35,26 @@ UserFunction = Callable[[Any, Any], Any]
 
 
 def rereadable(data: Any) -> Any:
-    return list(data) if Batches(data).once else data
+    if not (batches := Batches(data)).once:
+        return data
+    batches.keep()
+    return batches
 
 
 class _Pieces:
     """The same examples in batches of at most ``limit``."""
 
-    def __init__(self, data: Any, limit: int) -> None:
-        self.data, self.limit = data, limit
+    def __init__(self, data: Any, limit: int, axis: int) -> None:
+        self.data, self.limit, self.axis = data, limit, axis
 
     def __iter__(self) -> Iterator[Any]:
         for batch in Batches(self.data):
-            count = example_counts(batch)[0]
+            count = count_along(batch, self.axis)
             if count <= self.limit:
                 yield batch
                 continue
             for examples in torch.arange(count).tensor_split(math.ceil(count / self.limit)):
-                yield take(batch, examples)
+                yield take(batch, examples, self.axis)
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ class Setup:
     criterion: Criterion | None
     options: dict[str, Any]
     curvature: str
-    reduction: str | None
+    reduction: Any
 
 
 class Measurement:
@@ -78,7 +82,7 @@ class Measurement:
 
     def __init__(self, setup: Setup, data: Any, seed: int, draw_seed: int, share: bool) -> None:
         self.setup, self.seed, self.draw_seed, self._share = setup, seed, draw_seed, share
-        self._source, self._limit = data, 0
+        self._source, self._limit, self._axis = data, 0, 0
         self._splits: dict[str, HessianSplit] = {}
         self._matrix: LinearOperator | None = None
 
@@ -102,13 +106,28 @@ class Measurement:
 
     @property
     def data(self) -> Any:
-        return _Pieces(self._whole, self._limit) if self._limit else self._whole
+        return _Pieces(self._whole, self._limit, self._axis) if self._limit else self._whole
 
     def cut(self, limit: int | None) -> None:
         """From now on take at most ``limit`` examples at a time, or with None whole batches."""
         if (limit or 0) != self._limit:
             self._limit = limit or 0
             self.release()
+            if limit and not self.objective.sharded:
+                self.can_cut()
+
+    def can_cut(self) -> bool:
+        """Whether the parts of a batch add up to it. This also finds the axis of its examples."""
+        with self.objective.active(), seeded(self.draw_seed):
+            loss = self._loss(self._whole, "hessian")
+            with self.group.agree():
+                cuttable = all(map(loss.reduction.can_cut, loss.batches.peek(1)))
+        self._axis = loss.reduction.axis
+        return all(self.group.gather(cuttable))
+
+    def _loss(self, data: Any, curvature: str) -> DataLoss:
+        settings = curvature, self.setup.reduction, self.draw_seed, False
+        return DataLoss(self.objective, Batches(data), *settings)
 
     def release(self) -> None:
         """Free the graphs."""
@@ -123,8 +142,9 @@ class Measurement:
 
     def largest_batch(self) -> int:
         """The most examples that any rank now takes at a time. This is a collective."""
-        own = max((example_counts(batch)[0] for batch in self._known_batches()), default=0)
-        return min(max(self.group.gather(own)), self._limit or math.inf)  # type: ignore[return-value]
+        own = max((count_along(batch, self._axis) for batch in self._known_batches()), default=0)
+        most = max(self.group.gather(own))
+        return min(most, self._limit or most)
 
     def has_overflowed(self) -> bool:
         """Whether the weights hold NaN or Inf, or the data NaN. A mask may well hold Inf."""
@@ -142,7 +162,9 @@ class Measurement:
 
     def trace(self, curvature: str, rtol: float | None, probes: int | None) -> TraceEstimate:
         def keep(split: HessianSplit) -> None:
-            self._splits[curvature] = split
+            # The graph of a part of the batch is of no use to the other quantities.
+            if split.counts[:1] == example_counts(Batches(self.data).peek(1)[0])[:1]:
+                self._splits[curvature] = split
 
         with trace_run(
             self.objective,
@@ -159,11 +181,14 @@ class Measurement:
                 return run.to_tolerance(rtol, 0.0, MAX_PROBES)
             return run.with_probes(probes or 2)
 
-    def each_graph(self, curvature: str, visit: Callable[[HessianSplit], None]) -> None:
-        """Show ``visit`` the graph of each of this rank's batches."""
+    def each_graph(self, curvature: str, begin: Callable[[], Observer]) -> None:
+        """Show the graph of each of this rank's batches to the function that ``begin`` returns.
+
+        The pass begins again if a batch shows that the earlier ones were weighed wrongly.
+        """
         single = self._is_single
 
-        def step(index: int, batch: Any, build: Build) -> float:
+        def step(visit: Observer, index: int, batch: Any, build: Build) -> float:
             split = self._splits.get(curvature) or build(batch)
             if single:
                 self._splits[curvature] = split
@@ -172,8 +197,8 @@ class Measurement:
             return split.weight
 
         with self.objective.active(), seeded(self.draw_seed):
-            settings = curvature, self.setup.reduction, self.draw_seed, False
-            DataLoss(self.objective, Batches(self.data), *settings).one_pass("monitor", step)
+            loss = self._loss(self.data, curvature)
+            loss.settled(lambda: loss.one_pass("monitor", functools.partial(step, begin())))
 
     def matrix(self) -> LinearOperator:
         """The curvature matrix, whose products all the eigenvalues share."""
@@ -199,7 +224,7 @@ class Measurement:
 
     def _matrix_of_one_batch(self) -> LinearOperator:
         objective, curvature = self.objective, self.setup.curvature
-        self.each_graph(curvature, lambda split: None)
+        self.each_graph(curvature, lambda: lambda split: None)
         split = self._splits[curvature]
         product: HessianProduct | GaussNewtonProduct
         with objective.active():

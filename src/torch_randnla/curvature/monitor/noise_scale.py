@@ -18,6 +18,7 @@ from torch_randnla.autograd.block_search import find_weight_blocks
 from torch_randnla.autograd.graph import Graph, Op
 from torch_randnla.autograd.weight_blocks import WeightBlock
 from torch_randnla.core.precision import wide
+from torch_randnla.curvature.estimator.run import Observer
 from torch_randnla.curvature.monitor.level_filter import LevelFilter
 from torch_randnla.curvature.monitor.measurement import Measurement, flatten, unflatten
 from torch_randnla.curvature.split import NOT_FINITE, HessianSplit
@@ -67,11 +68,17 @@ class _Moments:
 
     def __init__(self, measurement: Measurement) -> None:
         objective = measurement.objective
-        self.params, self.examples = objective.params, 0
-        self.squares = torch.zeros(len(self.params), dtype=objective.dtype, device=objective.device)
-        self.gradient = self.squares.new_zeros(sum(p.numel() for p in self.params))
-        self.sizes = np.zeros(len(self.params))
-        measurement.each_graph("hessian", self._add)
+
+        def begin() -> Observer:
+            self.params, self.examples = objective.params, 0
+            self.sizes = np.zeros(len(self.params))
+            self.squares = torch.zeros(
+                len(self.params), dtype=objective.dtype, device=objective.device
+            )
+            self.gradient = self.squares.new_zeros(sum(p.numel() for p in self.params))
+            return self._add
+
+        measurement.each_graph("hessian", begin)
         group = objective.group
         self.gradient, self.squares = group.sum(self.gradient), group.sum(self.squares)
         counts, sizes = zip(*group.gather((self.examples, self.sizes)), strict=True)
@@ -117,6 +124,12 @@ def signal_share(measurement: Measurement) -> tuple[float, int] | None:
         raise ValueError('A model under fully_shard has no "noise_scale". Use DDP for it.')
     moments = _Moments(measurement)
     if moments.examples > 1 and not moments.has_parts:
+        if not measurement.can_cut():
+            raise ValueError(
+                '"noise_scale" needs the gradients of parts of a batch, but this batch is not the '
+                "sum of its parts, as with a contrastive loss or a graph. Measure two or more "
+                "batches at a time."
+            )
         measurement.cut(min(max(2, math.ceil(moments.examples / _PARTS)), moments.examples - 1))
         moments = _Moments(measurement)
     if not moments.has_parts:

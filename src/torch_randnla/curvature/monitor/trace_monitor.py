@@ -22,6 +22,7 @@ from torch_randnla.curvature.monitor.quantities import Quantities, Quantity, Req
 from torch_randnla.curvature.monitor.recorded import GROUPINGS, Grouping, RecordedTrace
 from torch_randnla.curvature.monitor.storage import FORMAT
 from torch_randnla.curvature.objective import Objective
+from torch_randnla.curvature.reduction import RuleCache
 from torch_randnla.curvature.results import TraceEstimate
 from torch_randnla.curvature.split import CURVATURES
 
@@ -132,7 +133,7 @@ class TraceMonitor:
         self.steps = 0
         self._seed = private_seed(seed)
         self._journal, self._quantities = Journal(data is not None), Quantities()
-        self._guard = Guard()
+        self._guard, self._rule = Guard(), RuleCache()
         # A wrong argument shows now. Lazy layers get their weights from the first training step.
         if not (
             isinstance(model, nn.Module) and any(map(nn.parameter.is_lazy, model.parameters()))
@@ -185,7 +186,13 @@ class TraceMonitor:
         fixed, guard = self.data is not None, self._guard
         request = Request(self.track, self.top_eigenvalue, self.rtol, self.probes, self.optimizer)
         measurement = Measurement(
-            Setup(self.model, self.criterion, self._options, self.curvature, self.reduction),
+            Setup(
+                self.model,
+                self.criterion,
+                self._options,
+                self.curvature,
+                self.reduction or self._rule,
+            ),
             self.data if fixed else batch,
             counter.derive_key(self._seed, step),
             counter.derive_key(self._seed, _DRAWS if fixed else step),
@@ -294,13 +301,13 @@ class TraceMonitor:
     def __getstate__(self) -> dict[str, Any]:
         # A pickle holds the versioned state, and none of the private classes.
         attributes = vars(self).copy()
-        for name in ("_journal", "_quantities", "_guard"):
+        for name in ("_journal", "_quantities", "_guard", "_rule"):
             del attributes[name]
         marker = torch.empty(0, device=next(self.model.parameters()).device)
         return attributes | {"_state": self.state_dict(), "_on_device": marker}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state, self._guard = dict(state), Guard()
+        state, self._guard, self._rule = dict(state), Guard(), RuleCache()
         if "_state" in state:
             stored, device = state.pop("_state"), state.pop("_on_device").device
             vars(self).update(state)
