@@ -9,11 +9,20 @@ A step flows like this.
 3. `Preconditioned` fits `step.low_rank` to those products, and passes the gradient through it.
 4. The other three run `newton.damped`: a model (`newton.sketched`, `newton.residuals` or a Nyström
    one) gives a direction, `newton.search` the length of the step, and the damping adapts.
+
+`SketchedShampoo` needs only gradients, and stands apart: see `shampoo`.
 """
 
 from torch_randnla.optim.levenberg_marquardt import LevenbergMarquardt
 from torch_randnla.optim.newton_sketch import NewtonSketch
 from torch_randnla.optim.nystrom_newton import NystromNewton
 from torch_randnla.optim.preconditioned import Preconditioned
+from torch_randnla.optim.sketched_shampoo import SketchedShampoo
 
-__all__ = ["LevenbergMarquardt", "NewtonSketch", "NystromNewton", "Preconditioned"]
+__all__ = [
+    "LevenbergMarquardt",
+    "NewtonSketch",
+    "NystromNewton",
+    "Preconditioned",
+    "SketchedShampoo",
+]

@@ -1,0 +1,323 @@
+"""A replacement for AdamW that whitens each weight matrix with sketched Kronecker factors."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.optimizer import ParamsT
+
+from torch_randnla.core.checks import check_choice, check_int, check_real
+from torch_randnla.core.precision import no_autocast, working_dtype
+from torch_randnla.core.random import Seed, resolve_seed
+from torch_randnla.core.state import check_format
+from torch_randnla.optim.shampoo import adamw, matrices
+from torch_randnla.optim.shampoo.axes import axes_of, is_dtensor, local_part
+from torch_randnla.optim.shampoo.batch import Batch, State, in_batches
+from torch_randnla.optim.shampoo.routing import ROUTES, Route, output_layer, route_of
+
+FORMAT = 1
+
+
+class SketchedShampoo(Optimizer):
+    """Train a deep network in fewer steps than AdamW, at a small cost for each.
+
+    The gradients of a weight matrix have a few strong directions on each side, which limit AdamW's
+    learning rate. This optimizer tracks ``rank`` of them by randomized subspace iteration, and
+    shrinks the Nesterov momentum along them to the level of the rest. It then evens out the rows
+    and columns, and gives the step the size of AdamW's, so that ``lr`` and ``weight_decay`` carry
+    over. An m×n matrix costs O(mn·rank) operations a step, and mn + (m + n)·rank numbers of state.
+    Embeddings, the output layer and vectors are trained by AdamW.
+
+    It follows Shampoo (Gupta, Koren and Singer, 2018), with the factors of KL-Shampoo (Lin et al.,
+    2025) at low rank as in Sketchy (Feinberg et al., 2023), and the row and column scales of
+    Adafactor (Shazeer and Stern, 2018). SOAP (Vyas et al., 2024), Muon (Jordan et al., 2024) and
+    COSMOS (Liu et al., 2025) are its close relatives.
+
+    Args:
+        params: Parameters, named parameters or groups. Names make the routing surer. A group may
+            set any of the arguments below.
+        lr: The learning rate. Start from AdamW's. Default: 1e-3.
+        betas: The decay of the momentum, and that of the second moment of the parameters that AdamW
+            trains. Default: (0.9, 0.95).
+        eps: AdamW's, for those parameters. Default: 1e-8.
+        weight_decay: Decoupled, as in AdamW. Default: 1e-2.
+        rank: The number of directions on each side, reduced where a side is too short for it.
+            Default: about four times the square root of the shorter side.
+        every: The steps between refreshes of the factors, after the first ten. Default: 4.
+        factor_decay: The decay of the factors for each step. Default: 0.9.
+        route: ``"matrix"`` preconditions a parameter as its first axis by all others, ``"stack"``
+            as one such matrix for each index of its first axis, and ``"adamw"`` not at all. Vectors
+            always go to AdamW. The choices made are in each group's ``"routes"``. Default:
+            ``"auto"``, which decides from shapes and names.
+        maximize: Ascend instead. Default: False.
+        seed: Sets the bases that the iteration starts from. Default: a fixed seed, so that the
+            ranks of a distributed job agree however they were seeded.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> from torch import nn
+        >>> model = nn.Sequential(nn.Linear(8, 32), nn.ReLU(), nn.Linear(32, 2))
+        >>> optimizer = rla.optim.SketchedShampoo(model.named_parameters(), lr=3e-3)
+        >>> model(torch.randn(16, 8)).square().mean().backward()
+        >>> optimizer.step()
+        >>> optimizer.param_groups[0]["routes"]
+        ['matrix', 'adamw', 'adamw', 'adamw']
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        betas: tuple[float, float] = (0.9, 0.95),
+        eps: float = 1e-8,
+        weight_decay: float = 1e-2,
+        *,
+        rank: int | None = None,
+        every: int = 4,
+        factor_decay: float = 0.9,
+        route: Literal["auto", "matrix", "stack", "adamw"] = "auto",
+        maximize: bool = False,
+        seed: Seed = None,
+    ) -> None:
+        defaults = {
+            "lr": lr,
+            "betas": betas,
+            "eps": eps,
+            "weight_decay": weight_decay,
+            "rank": rank,
+            "every": every,
+            "factor_decay": factor_decay,
+            "route": route,
+            "maximize": maximize,
+            "seed": 0 if seed is None else resolve_seed(seed),
+        }
+        super().__init__(params, defaults)
+        self._route_output_layer()
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add parameters, which are routed by their own shapes and names."""
+        super().add_param_group(param_group)
+        group = self.param_groups[-1]
+        try:
+            _check_group(group)
+            group["seed"] = resolve_seed(group["seed"] or 0)
+        except (TypeError, ValueError):
+            self.param_groups.pop()
+            raise
+        # The version is kept here since torch.distributed.checkpoint saves no other keys.
+        group["format"] = FORMAT
+        named = zip(group["params"], _names(group), strict=True)
+        group["routes"] = [route_of(p.shape, name, group["route"]) for p, name in named]
+
+    def _route_output_layer(self) -> None:
+        places = [(group, i) for group in self.param_groups for i in range(len(group["params"]))]
+        shapes = [group["params"][i].shape for group, i in places]
+        names = [name for group in self.param_groups for name in _names(group)]
+        if (found := output_layer(shapes, names)) is not None:
+            group, index = places[found]
+            if group["route"] == "auto":
+                group["routes"][index] = "adamw"
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Update the parameters that have a gradient, without synchronizing with the device.
+
+        A matrix whose gradient is not finite keeps its weights and statistics: see `skipped_steps`.
+
+        Args:
+            closure: Computes the gradients and returns the loss. Default: they are already there.
+
+        Returns:
+            What the closure returned, or None.
+        """
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        with no_autocast():
+            # Planning raises all errors, so that a refused step has changed no weight.
+            plan = [(group, batch) for group in self.param_groups for batch in self._batches(group)]
+            for group, batch in plan:
+                for state in batch.states:
+                    state["step"] += 1
+                (matrices if "momentum" in batch.states[0] else adamw).step(batch, group)
+        return loss
+
+    def _batches(self, group: dict[str, Any]) -> Iterator[Batch]:
+        alike = defaultdict(list)
+        for p, route in _routed(group):
+            if not p.numel() or (p.grad is None and not p.requires_grad):
+                continue
+            axes = axes_of(p, route)
+            # One without a gradient gets its state too, since a distributed checkpoint needs all.
+            state = self.state[p] = self.state.get(p) or _initial_state(p, route, group)
+            if p.grad is not None:
+                alike[axes, p.shape, p.dtype, p.device, _phase(state, group)].append(p)
+        for (axes, *_), parameters in alike.items():
+            for part in in_batches(parameters):
+                yield Batch(part, [self.state[p] for p in part], axes)
+
+    def skipped_steps(self) -> int:
+        """The most steps that any parameter has skipped since its gradient was NaN or Inf.
+
+        A norm whose square overflows counts as Inf. This call waits for the device.
+        """
+        counts = [state["skipped"].cpu() for state in self.state.values() if state]
+        return int(torch.cat(counts).max()) if counts else 0
+
+    @torch.no_grad()
+    def inverse_root(self, parameter: Tensor, tensor: Tensor) -> Tensor:
+        """Apply P^(-1/2), where P is the present preconditioner of one parameter.
+
+        The map is symmetric, and a step is about ``-lr`` P⁻¹ times the momentum. For a matrix, P⁻¹
+        is the symmetric form of the step's map, with the row and column scales on both sides of the
+        factors. It includes the factor 1 + 2β by which Nesterov's momentum amplifies an
+        oscillation, so that `stability_limit` holds for all parameters alike.
+
+        Args:
+            parameter: One of this optimizer's parameters.
+            tensor: A tensor of its shape, and sharded like it.
+
+        Returns:
+            A new tensor like ``tensor``, which is zero if the parameter has taken no step.
+        """
+        found = [(g, route) for g in self.param_groups for p, route in _routed(g) if p is parameter]
+        if not found:
+            raise ValueError("This parameter is not one of the optimizer's.")
+        if tensor.shape != parameter.shape or is_dtensor(tensor) != is_dtensor(parameter):
+            raise ValueError(
+                f"tensor must have the parameter's shape, {tuple(parameter.shape)}, and be sharded "
+                f"like it, but is a {type(tensor).__name__} of shape {tuple(tensor.shape)}."
+            )
+        (group, route), state = found[0], self.state.get(parameter)
+        result = torch.zeros_like(tensor)
+        if state and state["step"]:
+            x = local_part(tensor).to(working_dtype(parameter.dtype))
+            with no_autocast():
+                if route == "adamw":
+                    x = adamw.inverse_root(state, group, x)
+                else:
+                    batch = Batch([parameter], [state], axes_of(parameter, route))
+                    x = matrices.inverse_root(batch, group, x)
+            local_part(result).copy_(x)
+        return result
+
+    def stability_limit(self, group: dict[str, Any]) -> float:
+        """The value of lr·λ_max(P^(-1/2) H P^(-1/2)) above which a quadratic loss diverges.
+
+        It is 2(1 + β)/(1 − β) for the momentum β of ``group``, as for Adam (Cohen et al., 2022).
+        """
+        beta = group["betas"][0]
+        return 2 * (1 + beta) / (1 - beta)
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that is needed to resume bit for bit. It warns if any steps were skipped."""
+        if skipped := self.skipped_steps():
+            warnings.warn(
+                f"SketchedShampoo has skipped up to {skipped} steps of a parameter whose gradient "
+                "was NaN or Inf. Find their source with torch.autograd.detect_anomaly().",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return {**super().state_dict(), "format": FORMAT}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume from `state_dict`, on any device. A state that is refused changes nothing."""
+        states: dict[Tensor, State] = {}
+
+        # Torch would round the statistics to the precision of a half-precision parameter. So they
+        # are taken out after the user's own hooks have run, and put in place before the next ones.
+        def take_out(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
+            states.update(_restored_states(self.param_groups, saved))
+            return {**saved, "state": {}}
+
+        with (
+            self.register_load_state_dict_pre_hook(take_out),
+            self.register_load_state_dict_post_hook(lambda _: self.state.update(states), True),
+        ):
+            super().load_state_dict(state_dict)
+
+
+def _names(group: dict[str, Any]) -> list[str]:
+    return group.get("param_names") or [""] * len(group["params"])
+
+
+def _routed(group: dict[str, Any]) -> Iterator[tuple[Tensor, Route]]:
+    if len(group["params"]) != len(group["routes"]):
+        raise ValueError(
+            "The parameters of a group have changed since SketchedShampoo routed them. Build the "
+            "optimizer after wrapping the model, and add parameters with add_param_group."
+        )
+    for parameter, route in zip(group["params"], group["routes"], strict=True):
+        if route != "adamw" and parameter.ndim < 2:
+            raise ValueError(
+                "A matrix has been flattened since SketchedShampoo routed it, as FSDP1 and "
+                "DeepSpeed do. Shard the model with torch.distributed.fsdp.fully_shard instead."
+            )
+        yield parameter, route
+
+
+def _initial_state(parameter: Tensor, route: Route, group: dict[str, Any]) -> State:
+    if route == "adamw":
+        return adamw.initial_state(parameter)
+    return matrices.initial_state(parameter, route, group)
+
+
+def _phase(state: State, group: dict[str, Any]) -> Any:
+    """What two parameters of one shape must share to take their next step together."""
+    step = state["step"] + 1
+    if "momentum" not in state:
+        return step
+    ranks = state["left_basis"].shape, state["right_basis"].shape
+    return step == 1, matrices.refresh_decay(step, group), ranks
+
+
+def _check_group(group: dict[str, Any]) -> None:
+    check_real("lr", group["lr"])
+    check_real("weight_decay", group["weight_decay"])
+    check_real("eps", group["eps"], strict=True)
+    check_int("every", group["every"])
+    check_choice("route", group["route"], ROUTES)
+    if group["rank"] is not None:
+        check_int("rank", group["rank"])
+    if not isinstance(group["betas"], tuple | list) or len(group["betas"]) != 2:
+        raise ValueError(f"betas must be a pair of numbers, but got {group['betas']!r}.")
+    decays = zip(("betas[0]", "betas[1]"), group["betas"], strict=True)
+    for name, decay in (*decays, ("factor_decay", group["factor_decay"])):
+        if check_real(name, decay) >= 1:
+            raise ValueError(f"{name} must be below 1, but got {decay}.")
+    for parameter in group["params"]:
+        if parameter.is_complex() or parameter.layout != torch.strided:
+            raise TypeError(
+                "SketchedShampoo needs real, dense parameters, but got one of dtype "
+                f"{parameter.dtype} and layout {parameter.layout}. Give it to torch.optim.AdamW."
+            )
+
+
+def _restored_states(groups: list[dict[str, Any]], saved: dict[str, Any]) -> dict[Tensor, State]:
+    """Checked copies of the saved states, each on the device of its parameter."""
+    saved_groups = saved.get("param_groups") or [None]
+    for group in (*saved_groups, *([saved] if "format" in saved else [])):
+        check_format("SketchedShampoo", group, FORMAT)
+    keys = [key for group in saved_groups for key in group["params"]]
+    parameters = [parameter for group in groups for parameter in group["params"]]
+    states = {}
+    # Torch itself refuses groups of other sizes.
+    for key, parameter in zip(keys, parameters, strict=False):
+        if state := saved["state"].get(key):
+            shape = state["momentum" if "momentum" in state else "exp_avg"].shape
+            if shape != parameter.shape:
+                raise ValueError(
+                    f"The state of parameter {key} has shape {tuple(shape)}, but the parameter has "
+                    f"{tuple(parameter.shape)}. Build the optimizer on the same model."
+                )
+            like = {"device": parameter.device, "dtype": working_dtype(parameter.dtype)}
+            states[parameter] = {
+                name: int(value) if name == "step" else value.to(**like, copy=True).contiguous()
+                for name, value in state.items()
+            }
+    return states
