@@ -53,6 +53,16 @@ def test_each_cause_warns_once_and_the_steps_are_counted():
     assert [r["step"] for r in monitor.records() if r["trace"] is None] == list(monitor.missing)
 
 
+def test_a_trace_beyond_single_precision_does_not_stay_in_the_smoothed_curve():
+    model, (x, y) = Small(), batch()
+    nn.init.zeros_(model.weight)
+    monitor = rla.TraceMonitor(model, F.mse_loss, every=1)
+    messages_of(monitor, [(scale * x, y) for scale in (1, 1e15, 1e19, 1e25, 1, 1)])
+    assert {2, 3} <= set(monitor.missing)
+    assert float(monitor.smoothed[1]) == pytest.approx(float(monitor.history[1]), rel=0.01)
+    assert float(monitor.smoothed[5]) == pytest.approx(float(monitor.history[0]), rel=0.01)
+
+
 def test_a_mistake_in_the_set_up_raises_at_first():
     x, y = batch()
     for options, data, error, message in [

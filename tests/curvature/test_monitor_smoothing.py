@@ -42,7 +42,7 @@ def test_a_steady_level_has_no_bias_from_skewed_noise():
     assert abs(filtered(1.0 + 0 * STEPS, 0.2)[0][20:].mean() - 1) < 0.02
 
 
-@pytest.mark.parametrize("factor", [0.1, 0.5, 2, 10, -1])
+@pytest.mark.parametrize("factor", [1e-9, 1e-3, 0.02, 0.1, 0.5, 2, 10, 1e9, -1])
 def test_a_jump_is_followed_within_three_measurements(factor):
     levels, errors = filtered(np.where(STEPS < 25, 1.0, factor), 0.12)
     assert rms(levels[27] - 1) < 0.13

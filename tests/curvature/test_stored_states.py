@@ -1,6 +1,7 @@
-"""States of format 1 open in every release. Never write `format_1.pt` again: add another file.
+"""Stored states open in every release. Never write a `format_*.pt` again: add another file.
 
-It holds a batch, and a monitor of a linear model's squared error on it after three steps.
+Each holds a monitor of a linear model's squared error on the first file's batch, after three steps.
+That of format 2 also tracked the noise scale, and failed on a batch of NaN at step 1.
 """
 
 from pathlib import Path
@@ -13,6 +14,7 @@ from torch import nn
 import torch_randnla as rla
 
 STORED = torch.load(Path(__file__).with_name("format_1.pt"), weights_only=True)
+SECOND = torch.load(Path(__file__).with_name("format_2.pt"), weights_only=True)
 
 
 def assert_goes_on(monitor):
@@ -31,11 +33,20 @@ def assert_goes_on(monitor):
         assert "total" in estimate.table()
 
 
-def test_a_stored_monitor_keeps_its_history_and_goes_on():
+@pytest.mark.parametrize("state", [STORED["monitor"], SECOND["monitor"]])
+def test_a_stored_monitor_keeps_its_history_and_goes_on(state):
     model = nn.Linear(3, 1).double()
     monitor = rla.TraceMonitor(model, F.mse_loss, every=2, top_eigenvalue=True)
-    monitor.load_state_dict(STORED["monitor"])
+    monitor.load_state_dict(state)
     assert_goes_on(monitor)
+    assert float(monitor.smoothed[0]) == float(monitor.history[0])
+
+
+def test_format_2_keeps_the_other_quantities_and_the_failures():
+    monitor = rla.TraceMonitor(nn.Linear(3, 1).double(), F.mse_loss)
+    monitor.load_state_dict(SECOND["monitor"])
+    assert [record["noise_scale"] for record in monitor.records()] == SECOND["noise_scale"]
+    assert list(monitor.missing) == [1]
 
 
 @pytest.mark.parametrize("name", rla.integrations.__all__)

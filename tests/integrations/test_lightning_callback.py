@@ -84,7 +84,8 @@ def test_two_callbacks_keep_their_own_keys_and_histories(tmp_path):
     for old, new in zip(before, after, strict=True):
         assert new.monitor.records()[:2] == old.monitor.records()
     # The first has the key under which a lone callback's state has always been stored.
-    assert "LightningCallback" in torch.load(tmp_path / "a.ckpt")["callbacks"]
+    stored = torch.load(tmp_path / "a.ckpt")["callbacks"]
+    assert stored[pair()[0].state_key] is stored["LightningCallback"]
     with open(f"{trainer.logger.log_dir}/metrics.csv") as file:
         (row,) = (row for row in csv.DictReader(file) if row["hessian_2/trace"])
     assert float(row["hessian_2/stability_limit"]) == pytest.approx(2 / 0.1)

@@ -9,6 +9,18 @@ from torch_randnla.curvature.monitor.failures import SkippedBatchError
 from torch_randnla.integrations.watcher import Watcher
 
 
+class _UnsettledKey(str):
+    """The key of a callback that has not seen the others yet, which equals no other such key.
+
+    The trainer checks that the callbacks' keys differ before it shows them to each other.
+    """
+
+    __hash__ = str.__hash__
+
+    def __eq__(self, other: object) -> bool:
+        return self is other if isinstance(other, _UnsettledKey) else str.__eq__(self, other)
+
+
 class LightningCallback(Watcher, Callback):
     """Logs the Hessian's trace to a Lightning trainer's loggers every ``every`` optimizer steps.
 
@@ -42,8 +54,8 @@ class LightningCallback(Watcher, Callback):
     @property
     def state_key(self) -> str:
         """The key of its state in a checkpoint."""
-        # The trainer checks that the keys differ before it shows a callback the others.
-        return type(self).__qualname__ + (f"@{id(self)}" if self._place is None else self._suffix)
+        name = type(self).__qualname__
+        return _UnsettledKey(name) if self._place is None else name + self._suffix
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._take_place(trainer.callbacks)

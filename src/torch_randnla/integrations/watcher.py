@@ -11,8 +11,8 @@ from torch_randnla.core.checks import check_int
 from torch_randnla.curvature.batches import Batches
 from torch_randnla.curvature.model_call import Criterion
 from torch_randnla.curvature.monitor.quantities import read_track
+from torch_randnla.curvature.monitor.recorded import RecordedTrace
 from torch_randnla.curvature.monitor.trace_monitor import TraceMonitor
-from torch_randnla.curvature.results import TraceEstimate
 
 
 class Watcher:
@@ -38,7 +38,7 @@ class Watcher:
         return self._monitor
 
     @property
-    def history(self) -> dict[int, TraceEstimate]:
+    def history(self) -> dict[int, RecordedTrace]:
         """The estimate at each measured step."""
         return {} if self._monitor is None else self._monitor.history
 

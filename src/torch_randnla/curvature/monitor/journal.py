@@ -35,11 +35,12 @@ class Journal:
         """Record a measurement, in place of any earlier one of this step."""
         in_order = not self.smoothed or step > next(reversed(self.smoothed))
         self.values[step] = values
-        for entries, entry in ((self.history, trace), (self.missing, reason)):
-            if entry is None:
-                entries.pop(step, None)
-            else:
-                entries[step] = entry
+        self.history.pop(step, None)
+        self.missing.pop(step, None)
+        if trace is not None:
+            self.history[step] = trace
+        if reason is not None:
+            self.missing[step] = reason
         if not in_order:
             self._smooth_again()
         elif trace is not None:

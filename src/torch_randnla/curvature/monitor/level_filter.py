@@ -15,6 +15,8 @@ _DISTRUST = {0.3: 0.08, 1.0: 0.8, 3.0: 0.09, 10.0: 0.03}
 _SLOPE_DRIFT, _SLOPE_FADE = 0.2, 0.9  # A slope's share of the drift, and what a step leaves of it.
 _SWITCH = 0.05  # A guess holds for about twenty observations.
 _JUMP = 0.01  # With this prior, a lone observation four standard errors off is followed.
+_ANY_MAGNITUDE = 0.1  # About √(2π) over the natural logarithm of ten decades.
+_CERTAIN = 0.98  # Beyond this probability of a jump, the past is dropped altogether.
 _NOISE_WEIGHT = 0.25  # The newest stated variance's part in the pooled one.
 _CHANCE = 2.0  # A stated variance is often off by this factor.
 _TINY = 1e-150  # Keeps a series of exact zeros from dividing by zero.
@@ -62,6 +64,14 @@ class LevelFilter:
         pooled = np.minimum(pooled, np.maximum(_CHANCE * variances, _CHANCE * growth * pooled))
         return pooled + np.maximum(variances - _CHANCE * self._noise * np.maximum(growth, 1), 0)
 
+    def _jump_density(
+        self, values: np.ndarray, variances: np.ndarray, scale: np.ndarray
+    ) -> np.ndarray:
+        """√(2π) times the density of a new level, which is a Cauchy step away or of any size."""
+        width = scale + variances + _TINY
+        nearby = np.sqrt(2 / np.pi * width) / (width + (values - self.level) ** 2)
+        return nearby + _ANY_MAGNITUDE / np.sqrt(values**2 + variances + _TINY)
+
     def update(self, values: np.ndarray, variances: np.ndarray, gap: float = 1.0) -> None:
         """Take in observations that come ``gap`` usual intervals after the last."""
         (level, slope, ll, ls, ss), weights = self._mixed()
@@ -79,24 +89,25 @@ class LevelFilter:
             (level + gain * error, slope + turn * error, gain * noise, turn * noise, ss - turn * ls)
         )
         fits = np.log(weights * (1 - _JUMP)) - (error**2 / spread + np.log(spread)) / 2
-        # The size of a jump has a Cauchy distribution, on the scale of the level.
-        width = scale + variances + _TINY
-        jump = _JUMP * np.sqrt(2 / np.pi * width) / (width + (values - self.level) ** 2)
-        fits = np.vstack((fits, np.log(jump + _TINY)))
-        weights = np.exp(fits - fits.max(0))
+        weights = np.vstack((fits, np.log(_JUMP * self._jump_density(values, variances, scale))))
+        weights = np.exp(weights - weights.max(0))
         weights /= weights.sum(0)
+        # After a fall by orders of magnitude, any weight on the old level would swamp the new.
+        certain = weights[-1] > _CERTAIN
+        weights[:-1, certain], weights[-1, certain] = 0.0, 1.0
         self._weights, jumped = weights[:-1], weights[-1]
 
         states = np.concatenate((self._states, self._fresh(values, variances)[:, None]), axis=1)
         self._mixture = _collapse(states, weights)
         self.level, self.variance = self._mixture[0], self._mixture[2]
-        self._noise = self._noise + np.maximum(jumped, _NOISE_WEIGHT) * (variances - self._noise)
+        newest = np.maximum(jumped, _NOISE_WEIGHT)
+        self._noise = (1 - newest) * self._noise + newest * variances
 
 
 def _blend(a: np.ndarray, b: np.ndarray, share: np.ndarray) -> np.ndarray:
     """The moments of a mixture of two states, in which b has this share."""
     change = b - a
-    mixed, between = a + share * change, share * (1 - share)
+    mixed, between = (1 - share) * a + share * b, share * (1 - share)
     mixed[2:] += between * change[[0, 0, 1]] * change[[0, 1, 1]]
     return mixed
 

@@ -210,7 +210,7 @@ class Measurement:
     def _matrix_of_all_batches(self) -> LinearOperator:
         self.release()
         setup = self.setup
-        room = {"max_memory": 0} if self._limit else {}
+        room: dict[str, Any] = {"max_memory": 0} if self._limit else {}
         return _OPERATORS[setup.curvature](
             setup.model,
             self.data,

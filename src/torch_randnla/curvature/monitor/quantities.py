@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
 from torch import Tensor
 
 from torch_randnla.core.checks import check_choice
@@ -17,6 +18,7 @@ from torch_randnla.curvature.monitor.noise_scale import NoiseScalePool, noise_sc
 from torch_randnla.curvature.monitor.preconditioners import StepScaling
 from torch_randnla.curvature.monitor.recorded import RecordedTrace
 from torch_randnla.curvature.monitor.sharpness import preconditioned_eigenpair, top_eigenpair
+from torch_randnla.curvature.split import NOT_FINITE
 
 Quantity = Literal["trace", "gauss_newton", "sharpness", "preconditioned_sharpness", "noise_scale"]
 QUANTITIES = typing.get_args(Quantity)
@@ -109,9 +111,14 @@ class Quantities:
         """The trace and the other quantities. One that fails takes no other with it."""
 
         def trace_of(curvature: str) -> RecordedTrace:
-            return RecordedTrace.of(
-                measurement.trace(curvature, request.rtol, request.probes), step
-            )
+            found = measurement.trace(curvature, request.rtol, request.probes)
+            recorded = RecordedTrace.of(found, step)
+            # A sum that overflows its dtype would stay in the smoother for ever.
+            if not (
+                math.isfinite(recorded.totals.value) and np.isfinite(recorded.numbers[0]).all()
+            ):
+                raise ValueError(NOT_FINITE)
+            return recorded
 
         trace, curvature = None, measurement.setup.curvature
         if request.wants("trace"):

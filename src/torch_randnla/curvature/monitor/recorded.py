@@ -180,6 +180,9 @@ class RecordedTrace(TraceEstimate):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
 
+    def __repr__(self) -> str:
+        return super().__repr__().replace(type(self).__name__, TraceEstimate.__name__, 1)
+
     def _tensor(self, numbers: Any) -> Any:
         if numbers is None:
             return None

@@ -19,7 +19,8 @@ def _membership(parameters: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of a module's number and the number of a parameter within it, as two arrays."""
     modules = {name: k for k, name in enumerate(module_names(parameters))}
     pairs = [(modules[owner], k) for k, name in enumerate(parameters) for owner in owners(name)]
-    return tuple(np.array(pairs, dtype=np.int64).reshape(-1, 2).T)
+    outer, inner = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+    return outer, inner
 
 
 class TraceSmoother:

@@ -141,7 +141,7 @@ class TraceMonitor:
             Objective(model, criterion, **self._options)
 
     @property
-    def history(self) -> dict[int, TraceEstimate]:
+    def history(self) -> dict[int, RecordedTrace]:
         """The trace at each step that has one, with ``by_module()`` and ``by_role()``."""
         return self._journal.history
 
@@ -150,7 +150,7 @@ class TraceMonitor:
         self._journal = Journal.of(history, self.data is not None)
 
     @property
-    def smoothed(self) -> Mapping[int, TraceEstimate]:
+    def smoothed(self) -> Mapping[int, RecordedTrace]:
         """For each step of `history`, the population's trace from that step and the earlier ones.
 
         Its ``stderr`` covers the probes, the choice of data and the drift between measurements.
@@ -162,7 +162,7 @@ class TraceMonitor:
         """For each step at which a quantity failed, the first error."""
         return self._journal.missing
 
-    def step(self, batch: Any = None) -> TraceEstimate | None:
+    def step(self, batch: Any = None) -> RecordedTrace | None:
         """Count one training step, and measure if that is due.
 
         Args:
@@ -175,7 +175,7 @@ class TraceMonitor:
         return self.measure(batch, step) if step % self.every == 0 else None
 
     @undoing
-    def measure(self, batch: Any, step: int) -> TraceEstimate | None:
+    def measure(self, batch: Any, step: int) -> RecordedTrace | None:
         """Measure now, and record and log the result under ``step``.
 
         Returns:
