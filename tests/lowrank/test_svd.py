@@ -69,6 +69,7 @@ HARD_SPECTRA = {
     "spikes over a flat bulk": torch.cat((torch.tensor([1.02, 1.01]), 1 - J / 20000)),
     "giants over a flat bulk": torch.cat((torch.full((3,), 1e3), 1 - J / 1001)),
     "identity": J**0,
+    "geometric": 0.92 ** J[:600],
 }
 
 

@@ -7,6 +7,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_randnla.backends.storage import large_empty
+from torch_randnla.compat import is_transformed
 from torch_randnla.core.blocks import CORE_CACHE, block_step
 from torch_randnla.core.checks import check_finite
 from torch_randnla.core.long_sums import inner, is_long
@@ -63,7 +65,10 @@ class MatrixAccess:
 
     def times(self, X: Tensor) -> Tensor:
         if self.dense is not None and self.dense.dtype == X.dtype and not is_long(X):
-            return self.dense @ X
+            if torch.is_grad_enabled() or is_transformed():
+                return self.dense @ X
+            out = large_empty((len(self.dense), X.shape[1]), X.dtype, X.device)
+            return torch.mm(self.dense, X, out=out)
         return self.A @ X
 
     def adjoint_times(self, Y: Tensor) -> Tensor:

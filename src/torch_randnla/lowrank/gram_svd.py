@@ -1,15 +1,14 @@
 """The truncated SVD through the smaller Gram matrix, A*A or AA*.
 
 Its leading eigenvectors come from a dense factorization if it is small, and otherwise from block
-Lanczos. That spans the same Krylov space as `BlockKrylov`, but keeps no basis on the long side of
-A, and so costs little beyond its products. Squaring loses the singular values far below the
-largest, so A itself is projected on those vectors at the end, and the values are compared.
+Lanczos. That spans the same Krylov space as `BlockKrylov`, but orthogonalizes nothing on the long
+side of A, and so costs little beyond its products. Squaring loses the singular values far below the
+largest, so each value is checked against the length of its vector's product with A itself.
 """
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,7 +16,6 @@ from torch_randnla.core.blocks import LARGE_TEMPORARY
 from torch_randnla.core.checks import is_finite
 from torch_randnla.core.long_sums import inner, is_long
 from torch_randnla.core.precision import cast_like, eps, in_double
-from torch_randnla.linalg.cholesky import whiten
 from torch_randnla.linalg.gram import add_gram, gram
 from torch_randnla.linalg.norms import column_dots
 from torch_randnla.lowrank.access import MatrixAccess
@@ -26,6 +24,7 @@ from torch_randnla.lowrank.stopping import may_hide_copies, ritz_error
 from torch_randnla.lowrank.triplets import Triplets
 
 # A value that stands above a flat spectrum leaves no trace in the residuals of fewer blocks.
+# Two are enough where the values fall.
 _FEWEST_BLOCKS = 3
 # The Lanczos basis is graded, so rounding moves the k-th eigenvalue by far less than ε times the
 # first. Beyond this multiple of rtol, that product is taken as the sign to give up.
@@ -38,21 +37,32 @@ _MISMATCH_SHARE = 0.25
 
 
 class Subspace(NamedTuple):
-    """Singular vectors on the short side, their values, and the values' largest relative error."""
+    """Nearly the leading right singular vectors V of X, which is A or else A* if that is taller.
+
+    Attributes:
+        values: Their singular values, in float64 on the host.
+        images: XV / values, which are nearly the left vectors.
+        returns: X*XV / values², if the iteration has given it.
+        error: An estimate of the largest relative error in the values that `project` will find.
+    """
 
     vectors: Tensor
     values: Tensor
-    error: float
-    steps: int
+    images: Tensor
+    returns: Tensor | None = None
+    error: float = 0.0
+    steps: int = 0
 
 
 class _Lanczos:
-    """An orthonormal basis V, and V*GV in float64, for the Gram matrix G of A / ‖A‖_F."""
+    """An orthonormal basis V with XV and GV, and V*GV in float64. G is X*X, and ‖X‖_F = 1."""
 
     def __init__(self, target: MatrixAccess, first: Tensor, capacity: int) -> None:
         self.target, self.scale = target, target.norm or 1.0
         self.basis = GrowingBasis(target, is_wide(target), capacity)
         self._remainder = first
+        self._images: list[Tensor] = []
+        self._products: list[Tensor] = []
         self._projected = in_double(first.new_zeros(0, 0))
 
     def step(self) -> None:
@@ -61,7 +71,9 @@ class _Lanczos:
         inward, outward = self.target.times, self.target.adjoint_times
         if self.basis.left:
             inward, outward = outward, inward
-        product = outward(inward(block / self.scale)) / self.scale
+        self._images.append(inward(block / self.scale))
+        product = outward(self._images[-1]) / self.scale
+        self._products.append(product)
         V = self.basis.vectors
         coefficients = inner(V, product)
         self._remainder = torch.addmm(product, V, coefficients, alpha=-1)
@@ -81,7 +93,30 @@ class _Lanczos:
     def restart(self, values: Tensor, vectors: Tensor) -> None:
         """Keep only these Ritz pairs (Wu and Simon, 2000)."""
         self.basis.compress(vectors)
+        self._images = [_combine(self._images, vectors)]
+        self._products = [_combine(self._products, vectors)]
         self._projected = values.diag().to(vectors.dtype)
+
+    def subspace(self, values: Tensor, vectors: Tensor, error: float, steps: int) -> Subspace:
+        """That of these Ritz pairs."""
+        roots = values.sqrt()
+        return Subspace(
+            _combine([self.basis.vectors], vectors),
+            roots.cpu() * self.scale,
+            _combine(self._images, vectors / roots),
+            _combine(self._products, vectors / values),
+            error,
+            steps,
+        )
+
+
+def _combine(blocks: list[Tensor], weights: Tensor) -> Tensor:
+    """The blocks side by side, times the weights."""
+    parts = cast_like(weights, blocks[0]).split([block.shape[1] for block in blocks])
+    total = blocks[0] @ parts[0]
+    for block, part in zip(blocks[1:], parts[1:], strict=True):
+        total.addmm_(block, part)
+    return total
 
 
 def is_wide(target: MatrixAccess) -> bool:
@@ -107,19 +142,23 @@ def by_lanczos(
         lanczos.step()
         advance(steps > 0)
         steps, size = steps + 1, lanczos.basis.size
-        if size < side and (size < first_check or steps < _FEWEST_BLOCKS):
+        if size < side and (size < first_check or steps < 2):
             continue
         values, vectors, residuals = lanczos.ritz_pairs(k + warm)
         squares = values.numpy(force=True)
-        if not target.precision * squares[0] < _MOST_NOISE * rtol * squares[k - 1]:
+        # The early values are too low, so only the third block can show that they are too small.
+        settled = steps >= _FEWEST_BLOCKS or size == side
+        resolved = target.precision * squares[0] < _MOST_NOISE * rtol * squares[k - 1]
+        if not resolved and settled:
             return None
+        falling = not warm and 2 * k <= width and squares[width - 1] < squares[k - 1] / 2
+        if not (settled or (resolved and falling)):
+            continue
         error = 0.0 if size == side else ritz_error(squares, residuals.numpy(force=True), k, width)
         if error <= rtol or steps > max_steps:
-            roots = torch.from_numpy(np.sqrt(squares[:k]))
-            if size < side and may_hide_copies(roots, width, rtol, 0.0):
+            if size < side and may_hide_copies(values[:k].sqrt(), width, rtol, 0.0):
                 return None
-            found = lanczos.basis.vectors @ cast_like(vectors[:, :k], first)
-            return Subspace(found, roots * lanczos.scale, error, steps - 1)
+            return lanczos.subspace(values[:k], vectors[:, :k], error, steps - 1)
         if size > most:
             kept = k + k // 2 + 3 * width
             lanczos.restart(values[:kept], vectors[:, :kept])
@@ -135,7 +174,7 @@ def is_small(target: MatrixAccess, k: int) -> bool:
 
 def _gram_matrices(X: Tensor) -> Iterator[Tensor]:
     """The upper triangle of X*X, first in single precision if that may do."""
-    if eps(X.dtype) > eps(torch.float64) and not is_long(X):
+    if eps(X.dtype) > eps(torch.float64) and X.shape[1] > _DENSE_SIDE and not is_long(X):
         yield add_gram(X.new_zeros(X.shape[1], X.shape[1]), X)
     yield gram(X, X, exact=True)
 
@@ -146,30 +185,45 @@ def by_eigh(target: MatrixAccess, k: int, rtol: float) -> Iterator[Subspace]:
     X, limits = target.dense.to(target.dtype), torch.finfo(target.dtype)
     if not limits.tiny**0.25 < (target.norm or 0.0) < limits.max**0.25:
         return
-    for G in _gram_matrices(X.mH if is_wide(target) else X):
+    X = X.mH if is_wide(target) else X
+    for G in _gram_matrices(X):
         squares, vectors = torch.linalg.eigh(G, UPLO="U")
         leading = in_double(squares[-k:].flip(0).cpu())
         if eps(G.dtype) * leading[0] < _MOST_DENSE_NOISE * rtol * leading[-1]:
-            yield Subspace(cast_like(vectors[:, -k:].flip(1), X), leading.sqrt(), 0.0, 0)
+            V, values = cast_like(vectors[:, -k:].flip(1), X), leading.sqrt()
+            yield Subspace(V, values, X @ (V / cast_like(values, V)))
+
+
+def _inverse_factor(G: Tensor) -> Tensor:
+    """R⁻¹, which finishes nearly orthonormal columns whose Gram matrix is G = R*R."""
+    identity = torch.eye(len(G), dtype=G.dtype, device=G.device)
+    return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(G)[0].mH, identity, upper=True)
 
 
 def project(target: MatrixAccess, found: Subspace, rtol: float) -> tuple[Triplets, float] | None:
-    """The SVD of UU*A for the U of a subspace, and its values' error. None if they differ."""
-    U, scale = found.vectors, float(found.values[0])
-    if not found.values[-1] * rtol > scale * target.precision:
+    """The SVD of UU*A for the subspace's U, and its values' error. None if squaring spoiled it."""
+    scale, overlaps = float(found.values[0]), gram(found.images, found.images)
+    mismatch = float((overlaps.diagonal().real.sqrt() - 1).abs().max())
+    if not (
+        mismatch <= _MISMATCH_SHARE * rtol and found.values[-1] * rtol > scale * target.precision
+    ):
         return None
-    if not is_wide(target):
-        # These columns are nearly orthonormal, so one Cholesky QR finishes them.
-        U = target.times(U / cast_like(found.values, U))
-        U = whiten(U, torch.linalg.cholesky_ex(gram(U, U))[0].conj())
-    B = in_double(target.adjoint_times(U)) / scale
-    if not is_finite(B):
+    # U is `left` times `whitening`, and A*`left` is `right` times the scale.
+    left, shares = found.images, cast_like(found.values / scale, overlaps)
+    if is_wide(target):
+        left = found.vectors if found.returns is None else found.returns
+        overlaps = gram(left, left)
+    known = found.images if is_wide(target) else found.returns
+    if known is None or left is found.returns:
+        right = in_double(target.adjoint_times(left)) / scale
+    else:
+        right = in_double(known) * shares
+    whitening = _inverse_factor(overlaps)
+    right = right @ whitening
+    if not is_finite(right):
         return None
-    squares, rotation = torch.linalg.eigh(B.mH @ B)
+    squares, rotation = torch.linalg.eigh(right.mH @ right)
     values, rotation = squares.flip(0).sqrt(), rotation.flip(1)
-    mismatch = float((scale * values.cpu() / found.values - 1).abs().max())
-    if not mismatch <= max(_MISMATCH_SHARE * rtol, found.error):
-        return None
-    Vh = cast_like((B @ (rotation / values)).mH, U).resolve_conj()
-    triplets = U @ cast_like(rotation, U), cast_like(scale * values, U.real), Vh
-    return triplets, max(mismatch, found.error)
+    U = left @ cast_like(whitening @ rotation, left)
+    Vh = cast_like((right @ (rotation / values)).mH, U).resolve_conj()
+    return (U, cast_like(scale * values, U.real), Vh), max(mismatch, found.error)

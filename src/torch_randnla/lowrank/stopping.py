@@ -98,6 +98,9 @@ def ritz_error(squares: np.ndarray, residuals: np.ndarray, k: int, width: int) -
     further = np.minimum(np.arange(count) + max(1, width // 2), len(squares) - 1)
     gaps = np.maximum(squares[:count] - squares[further], np.finfo(squares.dtype).tiny)
     rises = residuals * np.minimum(residuals, gaps) / gaps
+    # The projection that follows takes half a step more, which gains r² / θ. That is trusted
+    # only in part, since the gaps are overestimated.
+    rises[:k] -= np.minimum(rises[:k] / 2, residuals[:k] ** 2 / squares[:k])
     rises[k:] = residuals[k:]
     own = np.maximum(squares[:count], squares[k - 1])
     return float(((squares[:count] + rises - own) / (2 * own)).max())
