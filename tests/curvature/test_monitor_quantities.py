@@ -179,6 +179,22 @@ def test_preconditioned_sharpness_under_the_low_rank_preconditioner(inner):
     assert record["stability_limit"] == pytest.approx(200)
 
 
+def test_preconditioned_sharpness_under_shampoo():
+    model, name = network(), "preconditioned_sharpness"
+    optimizer = rla.optim.SketchedShampoo(model.parameters(), lr=0.01, seed=0)
+    assert measured(model, batch(), name, optimizer=optimizer)[name] is None
+    train(model, optimizer, 12)
+    units = ((p, torch.eye(p.numel(), dtype=p.dtype)) for p in model.parameters())
+    blocks = (
+        torch.stack([optimizer.inverse_root(p, unit.view_as(p)).flatten() for unit in eye])
+        for p, eye in units
+    )
+    root, record = torch.block_diag(*blocks), measured(model, batch(), name, optimizer=optimizer)
+    assert record[name] == top(root @ root @ hessian(model, batch()))
+    beta = optimizer.defaults["betas"][0]
+    assert record["stability_limit"] == pytest.approx(2 * (1 + beta) / (1 - beta) / 0.01)
+
+
 def test_optimizers_that_are_not_ready_or_not_known():
     model, name = network(), "preconditioned_sharpness"
     fresh = optim.Adam(model.parameters())

@@ -67,6 +67,16 @@ def _adagrad(group: Options, state: Options) -> _Scaling | None:
 _RULES = {SGD: _sgd, Adam: _adam, AdamW: _adam, RMSprop: _rmsprop, Adagrad: _adagrad}
 
 
+def _own_root(optimizer: Any, p: Any, x: Tensor) -> Tensor:
+    """P^(-1/2) x by the optimizer's own method, which wants x placed like the parameter."""
+    if not hasattr(p, "device_mesh"):
+        return optimizer.inverse_root(p, x.to(p.device))
+    from torch.distributed.tensor import distribute_tensor
+
+    sharded = distribute_tensor(x, p.device_mesh, p.placements)
+    return optimizer.inverse_root(p, sharded).full_tensor()
+
+
 def _scaling(optimizer: Any, group: Options, p: Tensor) -> _Scaling | None:
     """None for a parameter that has not been stepped yet."""
     # The state is a defaultdict, which indexing would change.
@@ -74,7 +84,7 @@ def _scaling(optimizer: Any, group: Options, p: Tensor) -> _Scaling | None:
     if not hasattr(optimizer, "inverse_root"):
         return next(f for kind, f in _RULES.items() if isinstance(optimizer, kind))(group, state)
     gain = float(group["lr"]) / optimizer.stability_limit(group)
-    return _Scaling(gain, functools.partial(optimizer.inverse_root, p)) if state else None
+    return _Scaling(gain, functools.partial(_own_root, optimizer, p)) if state else None
 
 
 def _layers_of(optimizer: Any) -> tuple[Any, Any]:
