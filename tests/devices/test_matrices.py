@@ -132,7 +132,16 @@ CALLS = {
     "ridge_leverage_scores": lambda A, X, b: K.ridge_leverage_scores(
         K.KernelMatrix(X[:60]), 1.0, seed=0
     ),
-    "quadrature": lambda A, X, b: K.quadrature(X[:60, :2], 5, seed=0),
+    "quadrature": lambda A, X, b: [
+        K.quadrature(X[:60, :2], 5, seed=0),
+        K.quadrature(X[:60, :2], 5, lambda x, y: (-torch.cdist(x, y)).exp(), seed=0),
+        K.quadrature(torch.distributions.Normal(b[0], 1), 4, "matern", samples=64, seed=0),
+    ],
+    "a fit in float64": lambda A, X, b: [
+        fitted(K.KernelRidge(ridge=1e-6, seed=0), X, b),
+        fitted(K.KernelPCA(2, bandwidth=100.0, seed=0), X),
+        K.KernelRidge(ridge=1e-6).fit(TALL[:30], TARGETS[:30]).to(b.device)(X[:5]),
+    ],
 }
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.checks import check_finite, check_int
-from torch_randnla.core.precision import eps, full_precision
+from torch_randnla.core.precision import cast_like, double_device, eps, full_precision, in_double
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.core.unpacking import Unpacks
 from torch_randnla.kernels.dense import kernel_cholesky, rounding_level
@@ -88,7 +88,7 @@ class _Weighted(EntryOperator):
 
     def __init__(self, K: KernelMatrix, masses: Tensor) -> None:
         super().__init__(K.shape, K.dtype, K.device, hermitian=True)
-        self.K, self.roots = K, (masses / masses.max()).sqrt().to(K.dtype)
+        self.K, self.roots = K, cast_like((masses / masses.max()).sqrt(), K)
 
     def entries(self, rows: Tensor, columns: Tensor) -> Tensor:
         return self.K.entries(rows, columns) * self.roots[rows, None] * self.roots[columns]
@@ -100,8 +100,8 @@ class _Weighted(EntryOperator):
 def _as_masses(masses: ArrayLike | None, points: Tensor) -> Tensor:
     n = len(points)
     if masses is None:
-        return torch.full((n,), 1 / n, dtype=torch.float64, device=points.device)
-    masses = as_real("masses", masses).to(points.device, torch.float64, copy=True)
+        return torch.full((n,), 1 / n, dtype=torch.float64, device=double_device(points.device))
+    masses = as_real("masses", masses).to(double_device(points.device), copy=True).double()
     if masses.shape != (n,) or (masses < 0).any() or not masses.any():
         raise ValueError(
             f"masses must hold {n} nonnegative numbers, not all zero, but has shape "
@@ -163,30 +163,31 @@ def quadrature(
     K, masses = KernelMatrix(requested.widened(points), requested), _as_masses(masses, points)
 
     if given:
-        indices, chosen = None, as_points("nodes", nodes, points.shape[1]).to(K.X, copy=True)
-        among = KernelMatrix(chosen, K.kernel).to_dense().double()
+        indices, chosen = None, as_points("nodes", nodes, points.shape[1])
+        chosen = chosen.to(K.device).to(K.dtype, copy=True)
+        among = in_double(KernelMatrix(chosen, K.kernel).to_dense())
     else:
         check_count("nodes", count, K)
         if trace(K) == 0:
             raise ValueError("The kernel is zero at every point of measure. Choose another one.")
         weighted = _Weighted(K, masses)
         indices = pivoted_cholesky(weighted, count, seed=rng.next_seed(), progress=progress).pivots
-        chosen, among = K.kernel.centres(K.X, indices), K.entries(indices, indices).double()
+        chosen, among = K.kernel.centres(K.X, indices), in_double(K.entries(indices, indices))
     L = kernel_cholesky(among.clone(), rounding_level(K.dtype, len(among)))
 
     if not continuous:
         embedding = discrete(K, masses, chosen)
     else:
         embedding = closed_form(measure, K.kernel, chosen) or sampled(
-            K.kernel, draw_points(measure, samples, rng).to(K.dtype), chosen, L
+            K.kernel, draw_points(measure, samples, rng).to(K.device).to(K.dtype), chosen, L
         )
-    weights = cholesky_solve(L, embedding.means[:, None])[:, 0].to(points.dtype)
+    weights = cast_like(cholesky_solve(L, embedding.means[:, None])[:, 0], points)
     return Quadrature(
-        chosen.to(points.dtype) if chosen.is_floating_point() else chosen,
+        cast_like(chosen, points) if chosen.is_floating_point() else chosen,
         weights,
-        None if continuous else indices,
+        None if continuous or indices is None else indices.to(points.device),
         K.bandwidth,
-        _error=functools.partial(_worst_case, embedding, among, weights.double(), eps(K.dtype)),
+        _error=functools.partial(_worst_case, embedding, among, in_double(weights), eps(K.dtype)),
     )
 
 

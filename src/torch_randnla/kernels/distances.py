@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.blocks import SHARED_CACHE
+from torch_randnla.core.precision import cast_like, in_double
 from torch_randnla.core.random import Stream
 
 # A pair is recomputed if its squared distance is below this fraction of a squared norm.
@@ -41,8 +42,8 @@ def _squared_distances(
         return _by_coordinate(x, y, bandwidth)
 
     def widened() -> Tensor:
-        wide = x.double(), y.double(), bandwidth.double()
-        return _squared_distances(*wide, False, _NEAR_AFTER_WIDENING).float()
+        wide = in_double(x), in_double(y), in_double(bandwidth)
+        return cast_like(_squared_distances(*wide, False, _NEAR_AFTER_WIDENING), x)
 
     if overflows and x.dtype == torch.float32:
         return widened()
@@ -79,7 +80,8 @@ def manhattan_distances(x: Tensor, y: Tensor, bandwidth: Tensor) -> Tensor:
     if bandwidth.ndim == 0:
         return torch.cdist(x, y, p=1) / bandwidth
     # Dividing first rounds each point in proportion to its distance from the origin.
-    return torch.cdist(x.double() / bandwidth, y.double() / bandwidth, p=1).to(x.dtype)
+    u, v = (in_double(points) / in_double(bandwidth) for points in (x, y))
+    return cast_like(torch.cdist(u, v, p=1), x)
 
 
 def median_distance(X: Tensor, manhattan: bool = False) -> float:
@@ -90,7 +92,7 @@ def median_distance(X: Tensor, manhattan: bool = False) -> float:
     X = X.detach()
     if len(X) > _MEDIAN_POINTS:
         X = X[Stream(0).permutation(len(X), X.device)[:_MEDIAN_POINTS]]
-    X = X.double()
+    X = in_double(X)
     if manhattan:
         distances = torch.pdist(X, p=1)
     else:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.checks import check_choice, check_finite
+from torch_randnla.core.precision import cast_like, in_double
 from torch_randnla.core.random import Stream
 from torch_randnla.kernels.functions import DOT_PRODUCT, SHIFT_INVARIANT, Kernel
 from torch_randnla.kernels.projections import METHODS, Projection, draw_projection
@@ -50,7 +51,7 @@ class FeatureMap:
         if self.kernel.name in DOT_PRODUCT:
             return self._maclaurin(self.projection(u))
         if x.dtype == torch.float32 and (torch.linalg.vector_norm(u.detach(), dim=1) > _FAR).any():
-            return self(x.double()).float()
+            return cast_like(self(in_double(x)), x)
         angles, pairs = self.projection(u), self.size // 2
         # A frequency left without a partner is made unbiased by a random phase.
         paired, single = angles[:, :pairs], angles[:, pairs:] + self.phase.to(x.device)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_randnla.compat import own_buffers
 from torch_randnla.core.memory import check_fits
-from torch_randnla.core.precision import full_precision
+from torch_randnla.core.precision import cast_like, double_device, full_precision, has_float64
 from torch_randnla.core.state import check_format
 from torch_randnla.kernels.functions import Bandwidth, Kernel, make_kernel
 from torch_randnla.kernels.matrix import KernelMatrix
@@ -28,6 +28,7 @@ class KernelModule(nn.Module):
 
     _VALUES: ClassVar[tuple[str, ...]]  # Numbers, strings and None.
     _TENSORS: ClassVar[tuple[str, ...]]  # Buffers, which are None until they are fitted.
+    _UNUSED_IN_FORWARD: ClassVar[tuple[str, ...]] = ()
     # The leading axes of the tensors, by name. A name that is a stored number must equal it.
     _AXES: ClassVar[Mapping[str, tuple[str, ...]]] = {}
 
@@ -63,7 +64,23 @@ class KernelModule(nn.Module):
             setattr(self, name, None)
         for name, value in fitted.items():
             setattr(self, name, value)
+        self._settle()
         return self
+
+    @property
+    def _home(self) -> torch.device:
+        """Where ``forward`` runs: on the host, if the fit is in a float64 that the device lacks."""
+        used = (getattr(self, n) for n in self._TENSORS if n not in self._UNUSED_IN_FORWARD)
+        wide = any(tensor is not None and tensor.dtype == torch.float64 for tensor in used)
+        return double_device(self._anchor.device) if wide else self._anchor.device
+
+    def _settle(self) -> None:
+        """Put each fitted tensor where it is used."""
+        home = self._home
+        for name in self._TENSORS:
+            if (tensor := getattr(self, name)) is not None:
+                unused = name in self._UNUSED_IN_FORWARD
+                setattr(self, name, tensor.to(double_device(home) if unused else home))
 
     def _check_fitted(self) -> int:
         if self.in_features is None:
@@ -84,21 +101,31 @@ class KernelModule(nn.Module):
             )
         return x
 
-    @staticmethod
     @full_precision
     def _map(
-        function: Callable[[Tensor], Tensor], x: Tensor, shape: Sequence[int], width: int
+        self, function: Callable[[Tensor], Tensor], x: Tensor, shape: Sequence[int], width: int
     ) -> Tensor:
         """Map each point of ``x`` to an array of this shape, through ``width`` temporaries."""
         shape = (*x.shape[:-1], *shape)
         check_fits("The result", shape, x.dtype, x.device, "Pass the points in batches.")
         blocks = x.reshape(-1, x.shape[-1]).split(block_rows(width))
-        return map_blocks(lambda block: function(block).to(x.dtype), blocks).reshape(shape)
+        home = self._home
+        mapped = map_blocks(lambda block: cast_like(function(block.to(home)), x), blocks)
+        return mapped.reshape(shape)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Fitted tensors follow the module's device but keep their precision: rounding an
         # ill-conditioned factor would ruin it. Results take the dtype of the input anyway.
         before = dict(own_buffers(self))
+        if not has_float64(fn(self._anchor).device):
+            # Such a device would refuse some of them, so they are placed afterwards.
+            own_buffers(self).update(dict.fromkeys(self._TENSORS))
+            try:
+                super()._apply(fn, recurse)
+            finally:
+                own_buffers(self).update({name: before[name] for name in self._TENSORS})
+            self._settle()
+            return self
         super()._apply(fn, recurse)
         for name, old in before.items():
             new = own_buffers(self)[name]
@@ -137,7 +164,7 @@ class KernelModule(nn.Module):
             loaded = {name: state["values"][name] for name in ("in_features", *self._VALUES)}
             for name in self._TENSORS:
                 tensor = state["tensors"][name]
-                loaded[name] = None if tensor is None else tensor.to(self._anchor.device, copy=True)
+                loaded[name] = None if tensor is None else tensor.clone()
         except KeyError as error:
             raise ValueError(f"This saved {owner} is incomplete: it lacks {error}.") from error
         axes = dict(self._AXES)
@@ -149,6 +176,7 @@ class KernelModule(nn.Module):
         self._kernel, self._requested = kernel, requested
         for name, value in loaded.items():
             setattr(self, name, value)
+        self._settle()
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         # Torch would take the extra state before it reported a parameter of another shape.

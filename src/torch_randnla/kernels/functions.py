@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.checks import check_choice, check_finite, check_int, check_real
+from torch_randnla.core.precision import in_double
 from torch_randnla.kernels.distances import manhattan_distances, median_distance, squared_distances
 from torch_randnla.kernels.points import as_real
 from torch_randnla.kernels.profiles import MAX_SMOOTHNESS, decay, matern, safe_sqrt
@@ -86,7 +87,7 @@ class Kernel:
 
     def widened(self, X: Tensor) -> Tensor:
         """``X`` in float64, if that helps: a user's function or matrix has its own precision."""
-        return X if self.name in ("callable", "precomputed") else X.double()
+        return X if self.name in ("callable", "precomputed") else in_double(X)
 
     def centres(self, X: Tensor, index: Tensor) -> Tensor:
         """A copy of the points ``index``, in the form of a second argument."""

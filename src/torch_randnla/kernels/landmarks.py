@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.memory import check_fits
-from torch_randnla.core.precision import eps
+from torch_randnla.core.precision import cast_like, eps, in_double, sum_in_double, to_device
 from torch_randnla.core.progress import progress_bar
 from torch_randnla.core.random import Stream
-from torch_randnla.kernels.dense import kernel_cholesky, new_gram, rounding_level
+from torch_randnla.kernels.dense import add_rows, kernel_cholesky, new_gram, rounding_level
 from torch_randnla.kernels.leverage import recursive_scores
 from torch_randnla.kernels.matrix import KernelMatrix
 from torch_randnla.kernels.points import block_rows
 from torch_randnla.linalg.cholesky import whiten
-from torch_randnla.linalg.gram import add_gram, mirrored
+from torch_randnla.linalg.gram import mirrored
 from torch_randnla.lowrank.cholesky import pivoted_cholesky
 
 SAMPLINGS = ("rpcholesky", "leverage", "uniform")
@@ -52,17 +52,19 @@ class Landmarks:
         """F'F in float64."""
         lower = new_gram(len(self.indices), self.K.device)
         for _, block in self.blocks():
-            add_gram(lower.T, block)
+            add_rows(lower, block)
         return mirrored(lower)
 
     def unwhitened(self, weights: Tensor) -> Tensor:
         """The coefficients a of the landmarks' kernel values with K[:, S] a = F ``weights``."""
-        coefficients = torch.linalg.solve_triangular(self.factor.T.to(weights), weights, upper=True)
-        return coefficients.to(self.K.dtype)
+        upper = in_double(self.factor).T
+        return cast_like(
+            torch.linalg.solve_triangular(upper, in_double(weights), upper=True), self.K
+        )
 
 
 def trace(K: KernelMatrix) -> float:
-    return float(K.diagonal().sum(dtype=torch.float64))
+    return float(sum_in_double(K.diagonal()))
 
 
 def trace_error(K: KernelMatrix, captured: float) -> float:
@@ -88,7 +90,7 @@ def choose_landmarks(
     if sampling == "leverage" and trace(K) != 0:
         # The largest of these keys are a sample without replacement, in proportion to the scores.
         waits = -torch.log1p(-rng.uniform(K.shape[:1], K.device))
-        indices = (_scores_for(K, count, rng) / waits).topk(count).indices
+        indices = to_device((_scores_for(K, count, rng) / waits).topk(count).indices, K.device)
     else:
         indices = rng.permutation(K.shape[0], K.device)[:count].clone()
     factor = kernel_cholesky(K.entries(indices, indices), rounding_level(K.dtype, count))
@@ -108,7 +110,7 @@ def _scores_for(K: KernelMatrix, count: int, rng: Stream) -> Tensor:
 
 def best_subset(pool: Landmarks, count: int) -> Landmarks:
     """The ``count`` of the pool's landmarks that capture most of its trace."""
-    G, C = pool.gram(), pool.factor.double()
+    G, C = pool.gram(), in_double(pool.factor)
     chosen = _forward_selection(C @ C.T, C @ G @ C.T, count)
     Q, R = torch.linalg.qr(C[chosen].T, mode="complete")
     rest = Q[:, len(chosen) :]
@@ -117,7 +119,7 @@ def best_subset(pool: Landmarks, count: int) -> Landmarks:
         L = (R[: len(chosen)] * R.diagonal().sign()[:, None]).T
     else:
         chosen, L = list(range(count)), C[:count, :count]
-    return Landmarks(pool.K, pool.indices[chosen], L.to(pool.K.dtype, copy=True))
+    return Landmarks(pool.K, pool.indices[chosen], cast_like(L, pool.K).clone())
 
 
 def _forward_selection(A: Tensor, B: Tensor, count: int) -> list[int]:

@@ -8,7 +8,14 @@ from torch import Tensor
 from torch_randnla.core.checks import check_choice, check_finite, check_int, check_real
 from torch_randnla.core.convergence import warn_unconverged
 from torch_randnla.core.memory import check_fits
-from torch_randnla.core.precision import eps, full_precision
+from torch_randnla.core.precision import (
+    cast_like,
+    double_device,
+    eps,
+    full_precision,
+    in_double,
+    to_device,
+)
 from torch_randnla.core.progress import progress_bar
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.kernels.dense import kernel_cholesky
@@ -30,7 +37,7 @@ def _factor(K: EntryOperator, index: Tensor, shifts: Tensor | float) -> Tensor:
     """The Cholesky factor of K[index, index] + diag(shifts)."""
     remedy = 'Use method="recursive", with a lower max_samples.'
     check_fits(_CALLER, (3, len(index), len(index)), torch.float64, K.device, remedy)
-    block = K.entries(index, index).to(torch.float64, copy=True)
+    block = K.entries(index, index).to(double_device(K.device), copy=True).double()
     check_finite("K", block)
     check_symmetric("K", block)
     block.diagonal().add_(shifts)
@@ -53,12 +60,12 @@ def _estimate(
     A score is t/(1 + t), where t = φ'(C + ridge·I)⁻¹φ for the point's feature vector φ and the
     covariance C of all other points. The sample, weighted by 1/``chances``, stands in for C.
     """
-    chosen, shifts = index[sample], ridge * chances
+    chosen, shifts = index[to_device(sample, K.device)], ridge * chances
     L = _factor(K, chosen, shifts)
-    left = diagonal[index].double()
+    left = in_double(diagonal[index])
     step = block_rows(len(chosen))
     for rows, part in zip(index.split(step), left.split(step), strict=True):
-        features = whiten(K.entries(rows, chosen).double(), L)
+        features = whiten(in_double(K.entries(rows, chosen)), L)
         part -= torch.linalg.vecdot(features, features)
     # A sampled point is left out of its own estimate, where its weight would count against it.
     left[sample] = 1 / _inverse_diagonal(L) - shifts
@@ -89,7 +96,7 @@ def recursive_scores(
         sample = kept.nonzero()[:, 0]
         scores = _estimate(K, diagonal, order[:size], sample, chances[sample], ridge)
         advance(1)
-    return scores[order.argsort()]
+    return scores[order.argsort().to(scores.device)]
 
 
 def _chances(scores: Tensor, oversampling: float, max_samples: int) -> Tensor:
@@ -152,4 +159,4 @@ def ridge_leverage_scores(
             f"ridge={ridge:.2g} is lost in the rounding errors of K's entries, about {noise:.1g}, "
             "which then decide the scores. Raise it, or use float64."
         )
-    return scores.to(entries.dtype)
+    return cast_like(scores, entries)

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, distributions
 
+from torch_randnla.core.memory import check_fits
+from torch_randnla.core.precision import HOST, cast_like, double_device, has_float64, in_double
 from torch_randnla.core.random import Stream
 from torch_randnla.kernels.functions import Kernel
 from torch_randnla.kernels.matrix import KernelMatrix
@@ -19,6 +21,7 @@ from torch_randnla.linalg.cholesky import whiten
 REPLICATES = 8
 # The energy takes all pairs of points, so it uses only this many of each part.
 _ENERGY_POINTS = 2048
+_TOP = 1 - 2.0**-24  # The highest level that float32 keeps below 1.
 
 
 class Embedding(NamedTuple):
@@ -31,6 +34,7 @@ class Embedding(NamedTuple):
 def draw_points(measure: Any, count: int, rng: Stream) -> Tensor:
     """About ``count`` points from a distribution or a sampler, as `REPLICATES` equal parts."""
     size = -(-count // REPLICATES)
+    check_fits("The sample", (count,), torch.float64, HOST, "Lower nodes or samples.")
     if not isinstance(measure, distributions.Distribution):
         points = as_points("The result of measure", _seeded(measure, size * REPLICATES, rng))
         if len(points) != size * REPLICATES:
@@ -77,25 +81,28 @@ def _sobol_points(measure: Any, first: Tensor, size: int, rng: Stream) -> Tensor
         for _ in range(REPLICATES)
     ]
     # The middle of each Sobol cell, since the quantile of 0 may be infinite.
-    levels = (torch.cat(parts) + 2.0 ** -(engine.MAXBIT + 1)).to(first.device)
+    levels = (torch.cat(parts) + 2.0 ** -(engine.MAXBIT + 1)).to(double_device(first.device))
     if gaussian:
-        points = measure.loc + torch.special.ndtri(levels) @ measure.scale_tril.double().T
+        points = (
+            in_double(measure.loc) + torch.special.ndtri(levels) @ in_double(measure.scale_tril).T
+        )
     else:
-        points = measure.icdf(levels)
-    return points.to(first.dtype)
+        inside = levels if has_float64(first.device) else cast_like(levels.clamp(max=_TOP), first)
+        points = measure.icdf(inside)
+    return cast_like(points, first)
 
 
 def discrete(K: KernelMatrix, masses: Tensor, nodes: Tensor) -> Embedding:
     """The embedding of these masses on the points of ``K``."""
     if K.kernel.name == "precomputed":
-        means = masses @ K.columns(nodes).double()
+        means = masses @ in_double(K.columns(nodes))
     else:
-        means = (Tiling(K.kernel, nodes, K.X) @ masses[:, None])[:, 0].double()
+        means = in_double(Tiling(K.kernel, nodes, K.X) @ masses[:, None])[:, 0]
     return Embedding(means, functools.partial(_discrete_energy, K, masses))
 
 
 def _discrete_energy(K: KernelMatrix, masses: Tensor) -> float:
-    return float(masses @ (K @ masses))
+    return float(masses @ in_double(K @ cast_like(masses, K)))
 
 
 def sampled(kernel: Kernel, points: Tensor, nodes: Tensor, L: Tensor) -> Embedding:
@@ -110,7 +117,7 @@ def sampled(kernel: Kernel, points: Tensor, nodes: Tensor, L: Tensor) -> Embeddi
 def _part_means(kernel: Kernel, parts: Tensor, nodes: Tensor) -> Tensor:
     ones = parts.new_ones(parts.shape[1], 1)
     sums = torch.cat([(Tiling(kernel, nodes, part) @ ones).T for part in parts])
-    return sums.double() / len(ones)
+    return in_double(sums) / len(ones)
 
 
 def _sampled_energy(
@@ -124,7 +131,7 @@ def _sampled_energy(
     """
     size = parts.shape[1]
     averages = torch.eye(REPLICATES).to(parts).repeat_interleave(size, 0) / size
-    products = (averages.T @ (Tiling(kernel, parts.flatten(0, 1)) @ averages)).double()
+    products = in_double(averages.T @ (Tiling(kernel, parts.flatten(0, 1)) @ averages))
     inside = whiten(_part_means(kernel, parts, nodes), L)
     products -= inside @ inside.T
     outside = float(products.sum() - products.trace()) / (REPLICATES * (REPLICATES - 1))
@@ -139,7 +146,7 @@ def closed_form(measure: Any, kernel: Kernel, nodes: Tensor) -> Embedding | None
     measure = _unwrapped(measure)
 
     def vector(parameter: Tensor) -> Tensor:
-        return parameter.detach().double().reshape(-1)
+        return in_double(parameter.detach()).reshape(-1)
 
     if type(measure) is distributions.Uniform:
         low = vector(measure.low)
@@ -147,7 +154,7 @@ def closed_form(measure: Any, kernel: Kernel, nodes: Tensor) -> Embedding | None
     if type(measure) is distributions.Normal:
         root = vector(measure.scale).diag()
     elif type(measure) is distributions.MultivariateNormal:
-        root = measure.scale_tril.detach().double()
+        root = in_double(measure.scale_tril.detach())
     else:
         return None
     return _gaussian_on_normal(vector(measure.loc), root, kernel.scale(root), nodes)

@@ -21,6 +21,7 @@ from torch_randnla.kernels.matrix import KernelMatrix
 from torch_randnla.kernels.points import ArrayLike, block_rows
 from torch_randnla.kernels.tiles import Tiling
 from torch_randnla.linalg.cholesky import whiten
+from torch_randnla.linalg.norms import length
 
 
 class NystromFeatures(KernelModule):
@@ -125,8 +126,8 @@ class NystromFeatures(KernelModule):
         """
         self._new_points(X)
         K = KernelMatrix(X, self._kernel)
-        blocks = K.X.split(block_rows(self.rank))
-        return trace_error(K, sum(float(self._features(x).double().square().sum()) for x in blocks))
+        blocks = K.X.to(self._home).split(block_rows(self.rank))
+        return trace_error(K, sum(length(self._features(x)) ** 2 for x in blocks))
 
     def extra_repr(self) -> str:
         return f"{self.rank}, {self._kernel.describe()}, sampling={self.sampling!r}"

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.checks import check_choice, check_int, check_real
-from torch_randnla.core.precision import full_precision
+from torch_randnla.core.precision import cast_like, full_precision, in_double
 from torch_randnla.core.progress import progress_bar
 from torch_randnla.core.random import Seed, Stream, resolve_seed
 from torch_randnla.kernels import principal
@@ -65,6 +65,7 @@ class KernelPCA(KernelModule):
         *TENSORS,
         *_STREAM_TENSORS,
     )
+    _UNUSED_IN_FORWARD = _STREAM_TENSORS
     _AXES: ClassVar = {
         "eigenvalues": ("rank",),
         "coefficients": ("terms", "rank"),
@@ -144,7 +145,7 @@ class KernelPCA(KernelModule):
         cache_bytes = self.cache_bytes if self.method == "exact" else 0
         K = KernelMatrix(_moved(X, origin, dtype), K.kernel, cache_bytes=cache_bytes)
         if self.method == "exact":
-            centres = K.kernel.centres(K.X, torch.arange(len(X), device=X.device))
+            centres = K.kernel.centres(K.X, torch.arange(len(X), device=K.device))
             found = principal.of_matrix(K, self.rank, self.rtol, rng, progress)
         else:
             check_count("features", self.features or 0, K)
@@ -169,14 +170,15 @@ class KernelPCA(KernelModule):
         self, batches: Iterator[ArrayLike], progress: bool | None, resume: bool = False
     ) -> Self:
         stream = self._resumed() if resume else None
-        width = self.in_features if resume else None
+        width, device = (self.in_features, self._anchor.device) if resume else (None, None)
         with progress_bar(progress, "features", unit="point") as advance:
             for batch in batches:
                 X = as_points("X", batch, width)
-                width = X.shape[1]
+                X = X.to(device)
+                width, device = X.shape[1], X.device
                 features, origin, dtype, scatter = stream or self._started(X)
                 for block in X.split(2 * block_rows(features.size)):
-                    block = _moved(block.to(scatter.mean.device), origin, dtype)
+                    block = _moved(block, origin, dtype)
                     scatter = scatter.absorb(features(block))
                     advance(len(block))
                 stream = features, origin, dtype, scatter
@@ -187,7 +189,7 @@ class KernelPCA(KernelModule):
         fitted = found._asdict() | features.tensors(scatter.mean.device)
         if scatter.test is not None:
             fitted |= {"mean": scatter.mean, "sketch": scatter.matrix, "test": scatter.test}
-        return self._commit(features.kernel, block, origin=origin, count=scatter.count, **fitted)
+        return self._commit(features.kernel, X, origin=origin, count=scatter.count, **fitted)
 
     def _started(self, X: Tensor) -> "_Stream":
         if self._requested.needs_bandwidth and bool((X[0] == X).all()):
@@ -231,7 +233,7 @@ class KernelPCA(KernelModule):
         self.fit(X, progress=progress)
         if self.method == "exact" and not (X.requires_grad and torch.is_grad_enabled()):
             # The eigenvectors are the scores already, which saves a pass over the matrix.
-            return (self.coefficients * self.eigenvalues).to(X.dtype)
+            return cast_like(self.coefficients * self.eigenvalues, X)
         return self(X)
 
     def extra_repr(self) -> str:
@@ -242,7 +244,8 @@ _Stream = tuple[FeatureMap, Tensor | None, torch.dtype, Scatter]
 
 
 def _moved(X: Tensor, origin: Tensor | None, dtype: torch.dtype) -> Tensor:
-    return (X if origin is None else X - origin).to(dtype)
+    X = X if origin is None else X - origin.to(X.device)
+    return in_double(X) if dtype == torch.float64 else X.to(dtype)
 
 
 def _batches(X: Any) -> Iterator[ArrayLike]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_randnla.core.precision import eps
+from torch_randnla.core.precision import cast_like, double_device, eps, in_double
 from torch_randnla.core.random import Stream
 from torch_randnla.estimators.spectral.eigsh import eigsh
 from torch_randnla.kernels.dense import Scatter
@@ -45,7 +45,7 @@ def frame(kernel: Kernel, X: Tensor) -> tuple[Tensor | None, torch.dtype]:
 
 
 def sketching_matrix(rows: int, columns: int, device: torch.device, rng: Stream) -> Tensor:
-    like = torch.empty(0, dtype=torch.float64, device=device)
+    like = torch.empty(0, dtype=torch.float64, device=double_device(device))
     return orthonormalize(rng.normal((rows, columns), like)).float()
 
 
@@ -74,8 +74,8 @@ def of_matrix(
     values, vectors = _leading(pairs.eigenvalues, pairs.eigenvectors, rank, 2 * noise)
     # Coefficients that sum to zero cancel the terms of the centring that depend on the new point.
     coefficients = (vectors - vectors.mean(0)) / torch.where(values > 0, values, 1).sqrt()
-    means = (K @ vectors.new_ones(n)).double() / n
-    offset = (means @ coefficients.double()).to(K.dtype)
+    means = in_double(K @ vectors.new_ones(n)) / n
+    offset = cast_like(means @ in_double(coefficients), K)
     scatter_trace = max(total - float(means.sum()), 0.0)
     return Components(values, coefficients, offset, scatter_trace, pairs.converged)
 
@@ -111,5 +111,5 @@ def of_landmarks(
     found = of_scatter(scatter, rank, K.dtype, rtol, rng)
     # What the landmarks miss is variance too, so that the ratios are shares of the whole.
     whole = max(trace(K) - scatter.count * float(scatter.mean.square().sum()), scatter.trace)
-    coefficients = landmarks.unwhitened(found.coefficients.double())
+    coefficients = landmarks.unwhitened(found.coefficients)
     return found._replace(coefficients=coefficients, scatter_trace=whole)

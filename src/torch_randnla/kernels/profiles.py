@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_randnla.core.precision import cast_like, in_double
+
 MAX_SMOOTHNESS = 30.0
 
 
@@ -37,7 +39,7 @@ def matern(squares: Tensor, nu: float) -> Tensor:
     # Every profile has vanished long before the upper limit, and no power of it overflows.
     s = (2 * nu * squares).clamp(max=1e6)
     if nu not in (1.5, 2.5):
-        return (_Bessel.apply(s.double(), nu) / _bessel_limit(nu)).to(squares.dtype)
+        return cast_like(_Bessel.apply(in_double(s), nu) / _bessel_limit(nu), squares)
     r = safe_sqrt(s)
     values = (1 + r if nu == 1.5 else 1 + r + s / 3) * decay(r)
     if squares.requires_grad:

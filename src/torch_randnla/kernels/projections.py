@@ -39,7 +39,7 @@ class Projection(NamedTuple):
         for signs in directions:
             z = hadamard_transform(z * signs)
         z = z.flatten(1)
-        z = z[:, : len(self.radii)] if self.rows is None else z[:, self.rows]
+        z = z[:, : len(self.radii)] if self.rows is None else z[:, self.rows.to(z.device)]
         return z * self.radii.to(x)
 
 
@@ -54,6 +54,8 @@ def draw_projection(
     """
     count, like = sum(groups), torch.empty(0, dtype=torch.float64, device=_CPU)
     if method == "structured":
+        remedy = "Use fewer features."
+        check_fits("Drawing these random features", (4, count + features), like.dtype, _CPU, remedy)
         length = max(_MIN_HADAMARD, 1 << (features - 1).bit_length())
         rows, blocks = [], 0
         for size in groups:

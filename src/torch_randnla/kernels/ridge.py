@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.checks import check_choice, check_finite, check_int, check_real
-from torch_randnla.core.precision import eps, full_precision
+from torch_randnla.core.precision import cast_like, eps, full_precision, in_double
 from torch_randnla.core.random import Seed, Stream, resolve_seed
-from torch_randnla.kernels.dense import kernel_cholesky, new_gram, rounding_level
+from torch_randnla.kernels.dense import add_rows, kernel_cholesky, new_gram, rounding_level
 from torch_randnla.kernels.fitted import KernelModule
 from torch_randnla.kernels.functions import Bandwidth, KernelLike, make_kernel
 from torch_randnla.kernels.landmarks import (
@@ -24,7 +24,6 @@ from torch_randnla.kernels.matrix import KernelMatrix
 from torch_randnla.kernels.points import ArrayLike, as_real
 from torch_randnla.kernels.tiles import Tiling
 from torch_randnla.linalg.cholesky import cholesky_solve
-from torch_randnla.linalg.gram import add_gram
 from torch_randnla.operators.convert import as_operator
 from torch_randnla.solvers.nystrom_preconditioner import NystromPreconditioner
 from torch_randnla.solvers.solve import solve
@@ -128,7 +127,7 @@ class KernelRidge(KernelModule):
                 f"y must have a target for each of the {K.shape[0]} points on its first axis, but "
                 f"has shape {tuple(y.shape)}."
             )
-        Y = y.reshape(len(y), -1).to(K.device)
+        Y = y.reshape(len(y), -1)
         if self.landmarks is None:
             fitted = self._full(K, Y, progress)
         else:
@@ -158,7 +157,7 @@ class KernelRidge(KernelModule):
             A, inverse = K, _preconditioner(K, max(1, min(rank, n)), Stream(self.seed), progress)
         result = solve(
             A,
-            Y.to(K.dtype),
+            cast_like(Y, K),
             self.ridge,
             self.rtol,
             inverse,
@@ -215,11 +214,11 @@ class KernelRidge(KernelModule):
 
 def _normal_equations(found: Landmarks, Y: Tensor, progress: bool | None) -> tuple[Tensor, Tensor]:
     """The lower triangle of F'F, and F'Y."""
-    gram = new_gram(len(found.indices), Y.device)
+    gram = new_gram(len(found.indices), found.K.device)
     moments = gram.new_zeros(len(gram), Y.shape[1])
     for rows, F in found.blocks(progress):
-        add_gram(gram.T, F)
-        moments += F.T @ Y[rows].to(F.dtype)
+        add_rows(gram, F)
+        moments += in_double(F.T @ cast_like(Y[rows], F))
     return gram, moments
 
 
@@ -230,8 +229,8 @@ def _preconditioner(
     found = choose_landmarks(K, rank, "rpcholesky", rng, progress)
     values, vectors = torch.linalg.eigh(found.gram())
     kept = (values > eps(K.dtype) * values[-1]).nonzero()[:, 0].flip(0)
-    rotation = (vectors[:, kept] / values[kept].sqrt()).to(K.dtype)
+    rotation = cast_like(vectors[:, kept] / values[kept].sqrt(), K)
     U = rotation.new_empty(K.shape[0], len(kept))
     for rows, F in found.blocks():
         torch.mm(F, rotation, out=U[rows])
-    return NystromPreconditioner.from_factors(U, values[kept])
+    return NystromPreconditioner.from_factors(U, cast_like(values[kept], K))

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_randnla.core.precision import cast_like
 from torch_randnla.kernels.functions import Kernel
 
 _CPU_SIDE = 1024  # A tile of this side fits the cache that the cores share.
@@ -16,7 +17,7 @@ _ACCELERATOR_SIDE = 8192  # Fills an accelerator, in 256 MiB of float32.
 class Tiling:
     """The matrix k(x_i, y_j), cut into tiles. Without ``y``, only the upper triangle is computed.
 
-    CountedOperator keep the first ``cache_bytes`` of tiles for later products. That is for constant
+    Products keep the first ``cache_bytes`` of tiles for later products. That is for constant
     points only.
     """
 
@@ -72,7 +73,7 @@ class Tiling:
         return out
 
     def __matmul__(self, V: Tensor) -> Tensor:
-        V = V.to(self.xs[0].dtype)
+        V = cast_like(V, self.xs[0])
         if len(self.xs) == len(self.ys) == 1:
             return self._tile(0, 0) @ V
         parts = V.contiguous().split(self.width)

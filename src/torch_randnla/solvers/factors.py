@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_randnla.core.precision import eps
+from torch_randnla.core.precision import Typed, cast_like, eps, has_float64, to_device
 from torch_randnla.linalg.basis import project_out
 from torch_randnla.linalg.cholesky import upper_cholesky
 from torch_randnla.linalg.conditioning import largest_singular_value, least_singular_value
@@ -170,7 +170,7 @@ class SpectralFactor(Factor):
         return torch.linalg.vector_norm(C * self.sigma / torch.hypot(self.sigma, damping), dim=0)
 
 
-def from_gram(G: Tensor, dtype: torch.dtype, cutoff: float) -> TriangularFactor | None:
+def from_gram(G: Tensor, like: Typed, cutoff: float) -> TriangularFactor | None:
     """The factor from the upper triangle of M* M, which is overwritten; None if it is too singular.
 
     It costs a fraction of a QR factorization, and serves up to a condition number of about 5e6.
@@ -183,7 +183,11 @@ def from_gram(G: Tensor, dtype: torch.dtype, cutoff: float) -> TriangularFactor 
     R = upper_cholesky(G.div_(lengths).div_(lengths.T))
     if R is None:
         return None
-    factor = TriangularFactor(R.to(dtype), lengths.to(dtype.to_real()), G)
+    factor = TriangularFactor(
+        cast_like(R, like),
+        to_device(lengths.to(like.dtype.to_real()), like.device),
+        G if has_float64(like.device) else None,
+    )
     limit = max((_GRAM_MARGIN * eps(G.dtype)) ** 0.5, 4 * cutoff)
     return factor if factor.resolves(limit) else None
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.checks import check_choice, check_int, check_real
-from torch_randnla.core.precision import full_precision
+from torch_randnla.core.precision import cast_like, full_precision
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.linalg.cholesky import upper_cholesky
 from torch_randnla.linalg.norms import column_dots
@@ -37,7 +37,9 @@ def _orthogonalizer(T: TallMatrix, stream: Stream) -> tuple[Tensor, Tensor | Non
     factor = Sketcher(T, "sparse_sign", safe_size(T.shape[1], 4), stream).factored().factor
     P = factor.to_dense(T.dtype)
     if factor.rank and (R := upper_cholesky(T.gram(P))) is not None:
-        return torch.linalg.solve_triangular(R.to(P.dtype), P, upper=True, left=False), factor.null
+        return torch.linalg.solve_triangular(
+            cast_like(R, P), P, upper=True, left=False
+        ), factor.null
     factor = Householder(T.sketched(None), noise_cutoff(T)).factor if factor.rank else factor
     return factor.to_dense(T.dtype), factor.null
 

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.checks import check_choice, check_int, check_real
-from torch_randnla.core.precision import full_precision
+from torch_randnla.core.memory import check_fits
+from torch_randnla.core.precision import cast_like, full_precision, in_double
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.operators.convert import MatrixLike, as_operator
 from torch_randnla.solvers.householder import Householder
@@ -44,9 +45,9 @@ def _inflation(squares: Tensor, size: int, ridge: float) -> float:
 def _shifted(M: Tensor, size: int | None, ridge: float) -> Tensor:
     n = M.shape[1]
     _, sigma, Vh = torch.linalg.svd(M, full_matrices=len(M) < n)
-    squares = torch.nn.functional.pad(sigma.double().square(), (0, n - len(sigma)))
+    squares = torch.nn.functional.pad(in_double(sigma).square(), (0, n - len(sigma)))
     gamma = 1.0 if size is None else _inflation(squares, size, ridge)
-    return (Vh.mH / (gamma * squares + ridge).to(sigma.dtype)) @ Vh
+    return (Vh.mH / cast_like(gamma * squares + ridge, sigma)) @ Vh
 
 
 @full_precision
@@ -85,6 +86,7 @@ def sketched_inverse(
     size = safe_size(n) if sketch_size is None else check_int("sketch_size", sketch_size, least)
     sketcher = Sketcher(T, sketch, size, Stream(seed))
     rows, count = (size, count) if size < m else (None, 1)
+    check_fits("The inverse", (n, n), T.dtype, T.device, "Use rla.solve for its products.")
     total = torch.zeros(n, n, dtype=T.dtype, device=T.device)
     for _ in range(count):
         check_entries(M := T.sketched(sketcher.draw()))

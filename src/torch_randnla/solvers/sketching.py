@@ -111,7 +111,7 @@ class Sketcher:
             check_entries(M)
         SB = None if B is None else T.sketched_block(S, B)
         small = TallMatrix(DenseOperator(M))
-        factor = None if exact else from_gram(small.gram(), T.dtype, cutoff)
+        factor = None if exact else from_gram(small.gram(), T, cutoff)
         if factor is None:
             qr = Householder(M, cutoff)
             return Sketched(qr.factor, size, None if SB is None else qr.fit(SB)[0])

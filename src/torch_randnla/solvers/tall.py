@@ -10,6 +10,7 @@ from torch_randnla.backends.normal import normal_residual
 from torch_randnla.core.blocks import TEMPORARY
 from torch_randnla.core.checks import check_finite
 from torch_randnla.core.memory import check_fits
+from torch_randnla.core.precision import double_device, in_double
 from torch_randnla.core.random import Stream
 from torch_randnla.linalg.gram import add_gram, block_rows
 from torch_randnla.linalg.norms import column_norms, nonzero_or_one
@@ -123,14 +124,14 @@ class TallMatrix(LinearOperator):
         if self.dense is None:
             P = self._identity() if P is None else P
             products = [self.normal_residual(part)[0] for part in self._column_blocks(P)]
-            return -(P.mH @ torch.cat(products, dim=1)).to(wide)
+            return -in_double(P.mH @ torch.cat(products, dim=1))
         n = self.shape[1] if P is None else P.shape[1]
         check_fits("The Gram matrix", (3, n, n), wide, self.device, "Use rla.lsqr.")
-        G = torch.zeros(n, n, dtype=wide, device=self.device)
+        G = torch.zeros(n, n, dtype=wide, device=double_device(self.device))
         for rows in self._row_blocks(self.dense, P):
-            add_gram(G, rows.to(wide))
+            add_gram(G, in_double(rows).to(wide))
         if self.root and P is not None:
-            add_gram(G, (self.root * P).to(wide))
+            add_gram(G, in_double(self.root * P))
         elif self.root:
             G.diagonal().add_(self.root**2)
         return G

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_randnla.core.checks import check_choice
 from torch_randnla.core.memory import check_fits
-from torch_randnla.core.precision import full_precision
+from torch_randnla.core.precision import cast_like, full_precision, to_device
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.estimators.sampled.sample_counts import bernstein_samples
 from torch_randnla.estimators.sampled.sampled_matrix import (
@@ -41,8 +41,9 @@ def _product_samples(
 
 def _sum_of_terms(A: MatrixAccess, Bt: MatrixAccess, index: Tensor, weights: Tensor) -> Tensor:
     """Σ weightsⱼ·A[:, j]·B[j], in which a sparse factor stays sparse."""
+    index = to_device(index, A.device)
     C, Rt = (tensor_of(X).index_select(1, index).to(X.dtype) for X in (A, Bt))
-    return ((C * weights.to(A.dtype)) @ Rt.t()).to_dense()
+    return ((C * cast_like(weights, A)) @ Rt.t()).to_dense()
 
 
 @full_precision

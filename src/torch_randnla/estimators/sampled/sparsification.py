@@ -7,7 +7,13 @@ from torch import Tensor
 
 from torch_randnla.core.blocks import SHARED_CACHE
 from torch_randnla.core.checks import check_choice
-from torch_randnla.core.precision import full_precision
+from torch_randnla.core.precision import (
+    cast_like,
+    double_device,
+    full_precision,
+    in_double,
+    to_device,
+)
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.estimators.sampled.sample_counts import bernstein_samples
 from torch_randnla.estimators.sampled.sampled_matrix import (
@@ -41,7 +47,7 @@ class _Entries:
         start = 0
         for part in parts:
             values = part.flatten().to(self.A.dtype)
-            yield start, values, values.abs().double() / self.norm
+            yield start, values, in_double(values.abs()) / self.norm
             start += len(values)
 
     def indices(self, positions: Tensor) -> Tensor:
@@ -56,7 +62,8 @@ class _Entries:
 
     def moments(self, method: str, by_line: bool) -> tuple[Tensor, float, float, float]:
         """Each block's probability; and of one draw X: E‖X‖_F², Bernstein's variance, max ‖X‖."""
-        lines = [torch.zeros(n, dtype=torch.float64, device=self.A.device) for n in self.A.shape]
+        device = double_device(self.A.device)
+        lines = [torch.zeros(n, dtype=torch.float64, device=device) for n in self.A.shape]
         masses, total, bound = [], 0.0, 0.0
         for start, _, sizes in self.blocks():
             p = self.probabilities(sizes, method)
@@ -66,7 +73,7 @@ class _Entries:
             if by_line:
                 where = self.indices(torch.arange(start, start + len(p), device=p.device))
                 for line, index in zip(lines, where, strict=True):
-                    line.index_add_(0, index, draws * sizes)
+                    line.index_add_(0, index.to(device), draws * sizes)
         return torch.stack(masses), total, max(float(line.max()) for line in lines), bound
 
 
@@ -114,8 +121,12 @@ def sparsify(
     for (start, values, sizes), quota in zip(entries.blocks(), quotas, strict=True):
         p = entries.probabilities(sizes, method)
         drawn, counts = rng.choice(p, quota).unique(return_counts=True)
+        weights, drawn = (
+            cast_like(counts / (nnz * p[drawn]), values),
+            to_device(drawn, values.device),
+        )
         positions.append(start + drawn)
-        kept.append(values[drawn] * (counts / (nnz * p[drawn])).to(values.dtype))
+        kept.append(values[drawn] * weights)
     index = entries.indices(torch.cat(positions))
     value = torch.sparse_coo_tensor(index, torch.cat(kept), target.shape, check_invariants=True)
     return sampled(value.coalesce(), entries.norm * (max(moment - 1, 0) / nnz) ** 0.5, nnz)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torch_randnla.core.checks import check_choice
-from torch_randnla.core.precision import eps
+from torch_randnla.core.precision import eps, has_float64
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.krylov.heavy_ball import tuned
 from torch_randnla.operators.base import LinearOperator
@@ -113,6 +113,9 @@ def _fastest(T: TallMatrix, width: int) -> str:
         return "direct" if m <= safe_size(n, 4) else "spir"
     if suits_householder(m, n):
         return "direct"
+    if not has_float64(T.device):
+        # The Gram matrix would be summed on the host.
+        return "direct" if m <= safe_size(n, 4) else "spir"
     if m < 8 * n:
         return "cholesky"
     # The Gram matrix is always summed in double precision, while reads get cheaper in single.
@@ -206,7 +209,7 @@ def run(
         return _rough(method, T, B, adjoint, start, settings, seed)
     m, n, width = T.height, T.shape[1], B.shape[1]
     method = _fastest(T, width) if method == "auto" else method
-    factor = from_gram(T.gram(), T.dtype, NOISE * eps(T.dtype)) if method == "cholesky" else None
+    factor = from_gram(T.gram(), T, NOISE * eps(T.dtype)) if method == "cholesky" else None
     if method == "cholesky" and factor is None:
         method = "direct" if m < 8 * safe_size(n, 2) else "spir"
     inverse: Pseudoinverse

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_randnla.core.checks import is_finite
 from torch_randnla.core.convergence import warn_unconverged
-from torch_randnla.core.precision import eps, full_precision
+from torch_randnla.core.precision import cast_like, eps, full_precision, in_double
 from torch_randnla.core.progress import progress_bar
 from torch_randnla.core.random import Seed
 from torch_randnla.linalg.norms import column_norms, nonzero_or_one
@@ -29,7 +29,7 @@ def _unit_columns(B: Tensor, norms: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     The division is exact, and no square of a residual can then overflow or vanish.
     """
     norms = nonzero_or_one(norms)
-    lengths = 2 * torch.frexp(norms).mantissa
+    lengths = cast_like(2 * torch.frexp(in_double(norms)).mantissa, norms)
     scale = norms / lengths
     return B / scale, scale, lengths
 
