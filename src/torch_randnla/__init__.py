@@ -14,8 +14,10 @@ if TYPE_CHECKING:
         GaussNewton,
         Hessian,
         TraceMonitor,
+        divergence,
         hessian_diagonal,
         hessian_trace,
+        laplacian,
     )
     from torch_randnla.estimators import (
         bernstein_samples,
@@ -85,6 +87,7 @@ __all__ = [
     "coherence",
     "cur",
     "diagonal",
+    "divergence",
     "eig_normal",
     "eigsh",
     "hessian_diagonal",
@@ -93,6 +96,7 @@ __all__ = [
     "interpolative",
     "kernels",
     "lanczos",
+    "laplacian",
     "leverage_scores",
     "logdet",
     "lsqr",

@@ -1,6 +1,7 @@
 """The classes of results, for annotations and ``isinstance``. Their constructors are private."""
 
 from torch_randnla.core.estimate import Estimate
+from torch_randnla.curvature.input_traces import InputTrace
 from torch_randnla.curvature.results import DiagonalEstimate, TraceEstimate
 from torch_randnla.estimators.sampled.sampled_matrix import SampledMatrix
 from torch_randnla.estimators.spectral.density import Density
@@ -32,6 +33,7 @@ __all__ = [
     "Eigenpairs",
     "Estimate",
     "Factorization",
+    "InputTrace",
     "LanczosResult",
     "LeastSquaresSolution",
     "NormalEigResult",

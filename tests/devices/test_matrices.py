@@ -68,6 +68,12 @@ CALLS = {
         for method in ("hutchinson", "hutch++", "nystrom++", "xtrace", "xnystrace")
     },
     "trace of a batch": lambda A, X, b: rla.trace(A.view(100, 40, 40)[:3], matvecs=8, seed=0).value,
+    "divergence": lambda A, X, b: gradient(
+        lambda x: rla.divergence(lambda x: (x @ A[:12, :12]).tanh(), x, 4, seed=0).value, X[:5]
+    ),
+    "laplacian": lambda A, X, b: (
+        rla.laplacian(lambda x: x.logsumexp(1), X[:5], 6, method="xtrace", seed=0).value
+    ),
     "diagonal": lambda A, X, b: [
         rla.diagonal(A, method, 12, seed=0).value for method in ("xdiag", "hutchinson")
     ],

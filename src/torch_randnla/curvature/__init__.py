@@ -14,6 +14,7 @@ A model under ``fully_shard`` has no second derivative, and takes `differences` 
 """
 
 from torch_randnla.curvature.diagonal import hessian_diagonal
+from torch_randnla.curvature.input_traces import divergence, laplacian
 from torch_randnla.curvature.monitor.trace_monitor import TraceMonitor
 from torch_randnla.curvature.operators import EmpiricalFisher, GaussNewton, Hessian
 from torch_randnla.curvature.trace import hessian_trace
@@ -23,6 +24,8 @@ __all__ = [
     "GaussNewton",
     "Hessian",
     "TraceMonitor",
+    "divergence",
     "hessian_diagonal",
     "hessian_trace",
+    "laplacian",
 ]

@@ -36,19 +36,25 @@ class RunningEstimate(NamedTuple):
         error = torch.as_tensor(error, dtype=self.stderr.dtype, device=self.stderr.device)
         return self._replace(stderr=torch.hypot(self.stderr, error.detach()))
 
-    def finish(self, A: CountedOperator, converged: bool = True) -> Estimate:
-        """The `Estimate`, in the precision of A."""
+    def narrowed(self, A: CountedOperator, converged: bool = True) -> Estimate:
+        """The `Estimate`, in the precision of A and on its device."""
 
         def narrow(x: Tensor) -> Tensor:
             dtype = A.dtype.to_complex() if x.is_complex() else A.dtype.to_real()
             return to_device(x.to(dtype), A.device)
 
-        value = narrow(self.value)
-        if not bool(value.isfinite().all()):
-            raise ValueError(f"The result of {A.caller} overflows {value.dtype}. Scale A down.")
         samples = None if self.samples is None else narrow(self.samples.detach())
-        stderr = narrow(self.stderr)
+        value, stderr = narrow(self.value), narrow(self.stderr)
         return Estimate(value, stderr, A.matvecs, converged, dof=self.dof, samples=samples)
+
+    def finish(self, A: CountedOperator, converged: bool = True) -> Estimate:
+        """`narrowed`, which must be finite."""
+        estimate = self.narrowed(A, converged)
+        if not bool(estimate.value.isfinite().all()):
+            raise ValueError(
+                f"The result of {A.caller} overflows {estimate.value.dtype}. Scale A down."
+            )
+        return estimate
 
 
 def exactly(value: Tensor) -> RunningEstimate:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, distributions
 
+from torch_randnla.core.generators import PrivateGenerators, drawing_from
 from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import HOST, cast_like, double_device, has_float64, in_double
 from torch_randnla.core.random import Stream
@@ -58,9 +59,8 @@ def draw_points(measure: Any, count: int, rng: Stream) -> Tensor:
 
 
 def _seeded(sample: Callable[[int], Tensor], count: int, rng: Stream) -> Tensor:
-    """Call a sampler that uses the global generators, and leave those as they were."""
-    with torch.random.fork_rng():
-        torch.manual_seed(rng.next_seed())
+    """Call a sampler that uses the global generators, which stay as they are for all threads."""
+    with drawing_from(PrivateGenerators(seed=rng.next_seed())):
         return sample(count)
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.checks import check_real
+from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import HOST, eps, in_double
 from torch_randnla.core.random import Stream
 from torch_randnla.krylov.expansion import Elementwise, Expansion, Rule
@@ -133,6 +134,8 @@ class ChebyshevExpansion(Expansion):
         return self._squares == 0
 
     def advance(self, steps: int) -> None:
+        shape = (8, self.start.shape[1], steps)
+        check_fits("The Chebyshev series", shape, torch.float64, HOST, "Take fewer steps.")
         self._steps = steps
 
     def moments(self, steps: int) -> Tensor:

@@ -100,7 +100,8 @@ class Sketch(SketchMatrix, nn.Module):
         # The usual call skips the conversions, which take as long as a small product.
         if type(x) is Tensor and type(dim) is int and x.dtype in DTYPES and not x.is_nested:
             shape, length = x.shape, self.in_features
-            if dim == -1 and x.layout is torch.strided and shape and shape[-1] == length:
+            plain = dim == -1 and x.layout is torch.strided and self.out_features <= length
+            if plain and shape and shape[-1] == length:
                 return self._product(x, len(shape) - 1, False, 0, length)
         return self._along(x, dim)
 

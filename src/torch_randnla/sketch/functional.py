@@ -11,7 +11,7 @@ from torch_randnla.core.random import Seed
 from torch_randnla.operators.shards import is_dtensor, shards_of
 from torch_randnla.sketch.base import Sketch, check_sizes, seed_tensor
 from torch_randnla.sketch.families import SRHT, SparseSign, check_nnz, padded_length
-from torch_randnla.sketch.matrix import as_axis, as_input
+from torch_randnla.sketch.matrix import as_axis, as_input, check_result_fits
 
 
 def sparse_sign(
@@ -26,6 +26,7 @@ def sparse_sign(
         return SparseSign(x.shape[dim], out_features, nnz, seed)(x, dim=dim)
     length, rows = check_sizes(x.shape[dim], out_features)
     nnz = check_nnz(nnz, rows)
+    check_result_fits(x, dim, rows)
     return ops.sparse_sign(x, dim, seed_tensor(seed), False, rows, 0, length, nnz)
 
 

@@ -15,7 +15,7 @@ from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import wide, working_dtype
 from torch_randnla.operators.arrays import as_tensor
 from torch_randnla.operators.base import LinearOperator
-from torch_randnla.operators.convert import MatrixLike, as_operator
+from torch_randnla.operators.convert import MatrixLike, as_operator, check_vectors_fit
 from torch_randnla.operators.shards import Shards, is_dtensor, shards_of
 from torch_randnla.operators.stored import DenseOperator, SparseOperator
 from torch_randnla.sketch.sparse import flat_index, stored_entries
@@ -25,7 +25,7 @@ def as_input(x: Any) -> Tensor:
     """``x`` as a tensor of a dtype that the kernels take. Integers are promoted."""
     if type(x) is Tensor and x.dtype in DTYPES and not x.is_nested:
         return x
-    tensor = x if isinstance(x, Tensor) else as_tensor(x)
+    tensor = as_tensor(x)
     if tensor is None:
         raise TypeError(f"The input must be a tensor or an array, but got {type(x).__name__}.")
     if tensor.is_nested or tensor.is_quantized:
@@ -43,6 +43,13 @@ def as_axis(x: Tensor, dim: int) -> int:
     if type(dim) is not int or not -x.ndim <= dim < x.ndim:
         dim = check_int("dim", dim, -x.ndim, x.ndim - 1)
     return dim % x.ndim
+
+
+def check_result_fits(x: Tensor, axis: int, size: int) -> None:
+    """Refuse to map an axis of a dense tensor to so many entries that memory cannot hold them."""
+    if size > x.shape[axis] and not torch.compiler.is_compiling():
+        shape = (*x.shape[:axis], size, *x.shape[axis + 1 :])
+        check_fits("The product with the sketch", shape, x.dtype, x.device, "Map fewer vectors.")
 
 
 class SketchMatrix:
@@ -103,6 +110,7 @@ class SketchMatrix:
         self._check_length(x, axis)
         if x.layout != torch.strided:
             return self._along_sparse(x, axis)
+        check_result_fits(x, axis, self.shape[0])
         if conjugated and x.is_complex():
             return sketch._product(x.conj_physical(), axis, transposed, start, stop).conj_physical()
         return sketch._product(x, axis, transposed, start, stop)
@@ -147,6 +155,7 @@ class SketchMatrix:
         """The product with an operator, from whichever of its sides takes fewer vectors."""
         (rows, length), count = self.shape, A.shape[1]
         check_fits("The sketch", (rows, count), A.dtype, A.device, "Use fewer out_features.")
+        check_vectors_fit("The sketch", A)
         step = max(1, LARGE_TEMPORARY // max(length, count, rows, 1))
         if rows < count and _has_adjoint(A):
             blocks = (

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torch_randnla.core.checks import check_int
 from torch_randnla.core.convergence import warn_unconverged
-from torch_randnla.core.precision import full_precision
+from torch_randnla.core.memory import check_fits
+from torch_randnla.core.precision import HOST, full_precision
 from torch_randnla.estimators.spectral.density import check_interval
 from torch_randnla.krylov.chebyshev import enclose_spectrum
 from torch_randnla.krylov.expansion import checkpoints
@@ -111,6 +112,7 @@ def spectral_projector(
         raise ValueError(f"low must be below high, but both are {low:g}.")
     if points is not None and check_int("points", points, 2) % 2:
         raise ValueError(f"points must be even, but got {points}.")
+    check_fits("The contour", (points or 1, 8), torch.complex128, HOST, "Lower points.")
     rtol, max_steps = relative_tolerance(rtol, operator.dtype), check_int("max_steps", max_steps)
     operator.require_hermitian()
     if math.isinf(high - low):

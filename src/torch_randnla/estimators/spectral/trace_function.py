@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_randnla.core.checks import check_choice, check_int
 from torch_randnla.core.convergence import warn_unconverged
 from torch_randnla.core.estimate import Estimate
+from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import HOST, eps, full_precision
 from torch_randnla.core.random import DISTRIBUTIONS, Seed, Stream
 from torch_randnla.estimators.sampling import RunningEstimate, Tolerance, rounding
@@ -149,6 +150,8 @@ def trace_function(
         if is_small(operator, probes, steps) or (method == "krylov_aware" and n <= rank):
             estimates = estimator.estimate(None, DenseExpansion(operator))
         elif method == "krylov_aware":
+            remedy = "Lower block_size or depth."
+            check_fits("The subspace", (n, rank), operator.dtype, operator.device, remedy)
             block = rng.probes(n, block_size, operator, "gaussian")
             subspace = SubspaceExpansion(operator, block, depth)
             estimates = estimator.estimate(outside, subspace)
