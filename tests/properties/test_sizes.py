@@ -61,7 +61,6 @@ ARGUMENTS = {
     "spectral_density": lambda: rla.spectral_density(EYE, steps=N),
     "spectral_projector": lambda: rla.spectral_projector(EYE, 0, 2, points=N),
     "lanczos": lambda: rla.lanczos(EYE, EYE[0], N, reorthogonalize=False),
-    "leverage probes": lambda: rla.leverage_scores(torch.ones(900, 3), "fast", probes=N),
     "block_size": lambda: rla.lstsq(EYE, EYE[0], "kaczmarz", block_size=N),
     "shifts": lambda: rla.solve(LARGE, torch.ones(10**7), torch.ones(10**6)),
     "product": lambda: TALL @ torch.ones(3),

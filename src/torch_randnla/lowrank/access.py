@@ -18,6 +18,7 @@ from torch_randnla.core.random import Stream
 from torch_randnla.linalg.norms import column_norms, length, squares
 from torch_randnla.lowrank.budget import Budget, tail_sums
 from torch_randnla.operators.base import LinearOperator
+from torch_randnla.operators.convert import check_vectors_fit
 from torch_randnla.operators.entries import EntryOperator
 from torch_randnla.operators.shards import RowRange
 from torch_randnla.operators.stored import DenseOperator, SparseOperator
@@ -46,6 +47,7 @@ class MatrixAccess:
     def __init__(
         self, A: LinearOperator, rng: Stream, name: str = "A", rows: RowRange | None = None
     ) -> None:
+        check_vectors_fit("The factorization", A)
         self.rows = rows or RowRange(A.shape[0])
         self.A, self.rng, self.name = A, rng, name
         self.shape, self.dtype, self.device = (self.rows.total, A.shape[1]), A.dtype, A.device

@@ -9,12 +9,13 @@ from torch_randnla.core.checks import check_finite
 from torch_randnla.core.precision import working_dtype
 from torch_randnla.operators.arrays import as_tensor
 from torch_randnla.operators.base import LinearOperator
-from torch_randnla.operators.convert import as_operator
+from torch_randnla.operators.convert import as_operator, check_vectors_fit
 from torch_randnla.operators.shards import is_dtensor
 
 
 def as_vectors(name: str, value: Any, rows: int, A: LinearOperator) -> Tensor:
     """A finite dense vector or block with this many rows, in its common dtype with A."""
+    check_vectors_fit("The solver", A)
     x = as_tensor(value)
     if x is None:
         raise TypeError(f"{name} must be a tensor or an array, but got {type(value).__name__}.")

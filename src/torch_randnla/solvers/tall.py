@@ -15,6 +15,7 @@ from torch_randnla.core.random import Stream
 from torch_randnla.linalg.gram import add_gram, block_rows
 from torch_randnla.linalg.norms import column_norms, nonzero_or_one
 from torch_randnla.operators.base import LinearOperator
+from torch_randnla.operators.convert import check_vectors_fit
 from torch_randnla.operators.stored import DenseOperator, SparseOperator
 from torch_randnla.sketch.base import Sketch
 
@@ -41,6 +42,7 @@ class TallMatrix(LinearOperator):
     """
 
     def __init__(self, A: LinearOperator, ridge: float = 0.0, transpose: bool = False) -> None:
+        check_vectors_fit("The solver", A)
         self.dense: Tensor | None = None
         if isinstance(A, DenseOperator):
             tensor = A.tensor.detach().resolve_conj()

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torch_randnla.core.checks import check_choice
+from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import eps, has_float64
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.krylov.heavy_ball import tuned
@@ -182,6 +183,8 @@ def _rough(
     settings: Settings,
     seed: Seed,
 ) -> Answer:
+    shape = (settings.block_size or 1, T.shape[1])
+    check_fits("A block of rows", shape, T.dtype, T.device, "Lower block_size.")
     if method == "kaczmarz":
         return Answer(rough.kaczmarz(T, B, start, settings, Stream(seed)), method, None)
     sketcher = _sketcher(method, T, B.shape[1], settings, seed)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.blocks import TEMPORARY
+from torch_randnla.core.precision import cast_like, double_device
 from torch_randnla.core.random import Stream
 from torch_randnla.linalg.norms import column_norms, nonzero_or_one
 from torch_randnla.sketch.base import Sketch
@@ -135,7 +136,9 @@ def kaczmarz(
 
     def blocks(X: Tensor, count: int) -> Iterator[tuple[Tensor, Tensor, int]]:
         for rows, values in equations(count):
-            X = X + torch.linalg.pinv(rows) @ (values - rows @ X)
+            # Its tolerance is a float64 tensor, which not every device can hold.
+            inverse = cast_like(torch.linalg.pinv(rows.to(double_device(X.device))), X)
+            X = X + inverse @ (values - rows @ X)
             yield X, X, 1
 
     def measure(X: Tensor) -> Tensor:
