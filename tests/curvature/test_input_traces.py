@@ -132,5 +132,7 @@ def test_a_function_with_one_derivative_is_never_taken_for_linear():
             return 3 * ctx.saved_tensors[0] ** 2 * gradient
 
     x = torch.randn(4, 3, dtype=torch.float64)
-    found = rla.laplacian(lambda x: Cube.apply(x).sum(1), x)
-    assert_close(found.value, 6 * x.sum(1), rtol=1e-4, atol=1e-6)
+    with pytest.raises(RuntimeError, match="Cube"):
+        rla.laplacian(lambda x: Cube.apply(x).sum(1), x)
+    with torch.no_grad():
+        assert_close(rla.divergence(Cube.apply, x).value, 3 * x.square().sum(1))

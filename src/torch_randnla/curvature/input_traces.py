@@ -12,13 +12,16 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from torch_randnla.autograd.custom_functions import check_custom_functions
 from torch_randnla.autograd.decompositions import twice_differentiable
 from torch_randnla.autograd.graph import backward
 from torch_randnla.autograd.rewriting import ForwardPass
+from torch_randnla.autograd.segments import nodes_after
 from torch_randnla.core.checks import check_choice, check_int, is_finite
 from torch_randnla.core.estimate import Estimate
 from torch_randnla.core.precision import full_precision, wide
 from torch_randnla.core.random import DISTRIBUTIONS, Seed, Stream
+from torch_randnla.core.undo import undoing
 from torch_randnla.estimators.trace.batches import OperatorBatch
 from torch_randnla.estimators.trace.estimate import BATCHED_METHODS, estimate_trace
 
@@ -84,12 +87,18 @@ class _Call:
         order += self.differentiable
         # A copy, so that only the dependence through the argument counts.
         tracked = self.differentiable and self.x.requires_grad
-        self.point = self.x.clone() if tracked else self.x.detach().clone().requires_grad_()
-        with twice_differentiable(ForwardPass(third_order=order > 2)):
-            output = f(self.point.clone())
+        self.point = (self.x if tracked else self.x.detach().clone().requires_grad_()).clone()
+
+        def run() -> Tensor:
+            with twice_differentiable(ForwardPass(third_order=order > 2)):
+                return f(self.point.clone())
+
+        output = run()
         if not isinstance(output, Tensor) or not output.is_floating_point():
             found = output.dtype if isinstance(output, Tensor) else type(output).__name__
             raise TypeError(f"f must return a tensor of real floats, but returned {found}.")
+        if order > 1:
+            check_custom_functions(nodes_after(self.point, output), run)
         return output
 
     def vjp(self, output: Tensor, cotangent: Tensor) -> Tensor | None:
@@ -151,6 +160,7 @@ class _Call:
         return x if self.differentiable else x.detach()
 
 
+@undoing
 @full_precision
 def divergence(
     f: Callable[[Tensor], Tensor],
@@ -217,6 +227,7 @@ def _components(output: Tensor, rows: int) -> tuple[Tensor, ...]:
     )
 
 
+@undoing
 @full_precision
 def laplacian(
     f: Callable[[Tensor], Tensor],
