@@ -128,19 +128,15 @@ class Cube(torch.autograd.Function):
         return 3 * ctx.saved_tensors[0] ** 2 * g
 
 
-class CubeWithAStoredSlope(torch.autograd.Function):
+class RoundOnce(torch.autograd.Function):
     @staticmethod
     def forward(ctx, x):
-        ctx.slope = 3 * x**2
-        return x**3
+        return x.round()
 
     @staticmethod
+    @torch.autograd.function.once_differentiable
     def backward(ctx, g):
-        return ctx.slope * g
-
-
-class CubeOnce(Cube):
-    backward = staticmethod(torch.autograd.function.once_differentiable(Cube.backward))
+        return g
 
 
 def test_a_custom_function_that_differentiates_twice():
@@ -168,9 +164,7 @@ BAD = {
     "vector loss": (ValueError, "one real number", nn.CrossEntropyLoss(reduction="none"), None),
     "loss class": (TypeError, "criterion must be", nn.CrossEntropyLoss, None),
     "detached": (ValueError, "does not depend", _outputs(torch.Tensor.detach), None),
-    "no derivative": (RuntimeError, "twice", F.multi_margin_loss, None),
-    "stored slope": (RuntimeError, "StoredSlope", _outputs(CubeWithAStoredSlope.apply), None),
-    "once": (RuntimeError, "CubeOnce", _outputs(CubeOnce.apply), None),
+    "no derivative": (RuntimeError, "RoundOnce", _outputs(RoundOnce.apply), None),
     "user's": (KeyError, "own error", _raises, None),
 }
 

@@ -35,7 +35,7 @@ def test_gauss_newton_finds_the_logits_of_a_loss_it_is_not_shown():
 
     close(rla.GaussNewton(model, (x, y), batch_loss=penalized).to_dense(), expected)
     with pytest.raises(ValueError, match="where the model ends"):
-        rla.GaussNewton(model, (x, y), batch_loss=lambda m, b: m(b[0]).std()).to_dense()
+        rla.GaussNewton(model, (x, y), batch_loss=lambda m, b: m(b[0]).mean()).to_dense()
 
 
 @pytest.mark.parametrize("own_loss", [False, True])

@@ -27,21 +27,22 @@ from torch_randnla.autograd.op_table import (
 from torch_randnla.core.precision import wide
 
 _MOVES = RESHAPES | TRANSPOSES | {"Cat", "Stack", "Select", "Slice", "Unbind"}
-_LAYERS = PRODUCTS | {"Convolution", "Embedding"}
+LAYERS = PRODUCTS | {"Convolution", "Embedding"}
 _LEAF = "AccumulateGrad"
+
+
+def is_weight(op: Op) -> bool:
+    """Whether each entry of an op's result is a function of one weight, or is their norm."""
+    ports = set(op.ports)
+    elementwise = op.kind in ELEMENTWISE and len(ports) == 1
+    plain = op.kind in (_LEAF, "LinalgVectorNorm") or op.kind in _MOVES
+    fits = plain or (elementwise and ports.pop().shape == op.shapes[0])
+    return fits and of_single_weights(op)
 
 
 def of_single_weights(op: Op) -> bool:
     """Whether each entry of an op's inputs is a function of one weight, with no data."""
-
-    def single(source: Op) -> bool:
-        ports = set(source.ports)
-        elementwise = source.kind in ELEMENTWISE and len(ports) == 1
-        plain = source.kind in (_LEAF, "LinalgVectorNorm") or source.kind in _MOVES
-        fits = plain or (elementwise and ports.pop().shape == source.shapes[0])
-        return fits and of_single_weights(source)
-
-    return all(single(source) for source in {port.op for port in op.ports})
+    return all(map(is_weight, {port.op for port in op.ports}))
 
 
 def _is_two(exponent: Any) -> bool:
@@ -109,16 +110,16 @@ def _weights(graph: Graph, ops: Sequence[Op], held: Sequence[Op]) -> dict[Op, Te
     return {op: wide(c) for op, c in pairs if c is not None and not bool((c < 0).any())}
 
 
-def _data_terms(graph: Graph) -> list[Op]:
-    """The last nonlinear steps. A penalty is cheaper as a diagonal, unless it is all."""
+def data_terms(graph: Graph) -> list[Op]:
+    """The last nonlinear steps, without the penalties on the weights unless those are all."""
     ends = graph.last_nonlinear()
     of_data = [op for op in ends if not of_single_weights(op)]
-    return of_data if of_data or any(op.kind in _LAYERS for op in graph.ops) else ends
+    return of_data if of_data or any(op.kind in LAYERS for op in graph.ops) else ends
 
 
 @torch.enable_grad()
 def find_convex_terms(graph: Graph) -> ConvexTerms:
-    ends = _data_terms(graph)
+    ends = data_terms(graph)
     logs = {op: rate for op in ends if (rate := _rate_behind(op))}
     squares = list(filter(_is_square, ends))
     linked = [op for op in ends if op.kind == "BinaryCrossEntropy" and op.inputs[0]]

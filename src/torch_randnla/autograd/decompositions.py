@@ -12,7 +12,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torch_randnla.autograd import attention, recurrences  # noqa: F401  # They register theirs.
+# These register replacements of their own.
+from torch_randnla.autograd import attention, custom_ops, recurrences, roots, saturation  # noqa: F401
 from torch_randnla.autograd.eager import run_eagerly
 from torch_randnla.autograd.rewriting import ForwardPass, replaces, rewrite
 from torch_randnla.core.undo import Scope

@@ -90,6 +90,18 @@ def signed(saved: int) -> int:
     return saved - 2**64 if saved >= 2**63 else saved
 
 
+def nodes_behind(x: Tensor) -> set[Any]:
+    """The nodes of a tensor's graph, in no order."""
+    stack = [x.grad_fn] if x.grad_fn is not None else []
+    seen = set(stack)
+    while stack:
+        for node, _ in stack.pop().next_functions:
+            if node is not None and node not in seen:
+                seen.add(node)
+                stack.append(node)
+    return seen
+
+
 def upstream_first(roots: Iterable[Any]) -> list[tuple[Any, Any]]:
     """Each node behind the roots with its ``next_functions``, after all that feed it."""
     order, seen = [], set()

@@ -13,6 +13,7 @@ from torch.autograd.graph import GradientEdge
 from torch_randnla.autograd.double_backward import cheap_second_derivatives
 from torch_randnla.autograd.graph import Graph, backward, filled
 from torch_randnla.autograd.loss_hessian import LossHessian
+from torch_randnla.autograd.loss_tail import TailHessian
 from torch_randnla.autograd.nodes import upstream_first
 
 Vector = Sequence[Tensor]
@@ -60,6 +61,17 @@ class HessianProduct:
         return vjp(self.gradients, v, self.params)
 
 
+def multiply_together(
+    hessians: Sequence[LossHessian], tangents: Sequence[Tensor | None]
+) -> list[Tensor | None]:
+    """Λt at the input of each of a loss's Hessians, with the terms that couple those inputs."""
+    pairs = list(zip(hessians, tangents, strict=True))
+    if hessians and isinstance(first := hessians[0], TailHessian):
+        products = first.tail.multiply({h.port: t for h, t in pairs if t is not None})
+        return [products[hessian.port] for hessian in hessians]
+    return [None if t is None else hessian.multiply(t) for hessian, t in pairs]
+
+
 class GaussNewtonProduct:
     """v ↦ J'ΛJv (Schraudolph, 2002)."""
 
@@ -68,7 +80,7 @@ class GaussNewtonProduct:
         self.jvp = JacobianProduct([hessian.edge for hessian in loss_hessians], self.params)
 
     def __call__(self, v: Vector) -> list[Tensor | None]:
-        pairs = zip(self.loss_hessians, self.jvp(v), strict=True)
-        live = [(hessian, t) for hessian, t in pairs if t is not None]
-        cotangents = [hessian.multiply(t).to(t.dtype) for hessian, t in live]
+        products = multiply_together(self.loss_hessians, self.jvp(v))
+        live = [(h, u) for h, u in zip(self.loss_hessians, products, strict=True) if u is not None]
+        cotangents = [u.to(hessian.port.dtype) for hessian, u in live]
         return backward([hessian.edge for hessian, _ in live], cotangents, self.params)

@@ -1,15 +1,18 @@
 """Running other functions in place of torch's during one thread's forward pass."""
 
+import functools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils.hooks import RemovableHandle
 
+from torch_randnla.compat import is_transformed
 from torch_randnla.core.undo import push_mode, set_until_exit
 
 Function = Callable[..., Any]
@@ -29,8 +32,10 @@ class ForwardPass:
             whether the change may happen.
         checkpoints: The number of checkpointed segments that were run.
         roots: The norms and other roots that were taken, by their autograd nodes.
-        exponentials: For the autograd node of each exponential, a function that gives its
-            logarithm.
+        exponentials: The exponentials, sigmoids and softmaxes, by their autograd nodes.
+        supplied: The calls of ops whose second derivative is supplied.
+        differentiated: Whether the pass has itself taken a gradient, as a physics loss does.
+        may_overflow: Whether an unbounded exponential was taken.
     """
 
     measuring: bool = False
@@ -40,7 +45,10 @@ class ForwardPass:
     before_write: Callable[[Any], bool] | None = None
     checkpoints: int = 0
     roots: dict[Any, Any] = field(default_factory=dict)
-    exponentials: dict[Any, Callable[[], Tensor | None]] = field(default_factory=dict)
+    exponentials: dict[Any, Any] = field(default_factory=dict)
+    supplied: list[Any] = field(default_factory=list)
+    differentiated: bool = False
+    may_overflow: bool = False
 
 
 class _Thread(threading.local):
@@ -59,6 +67,14 @@ def current_pass() -> ForwardPass:
     """The forward pass for which a replacement was called."""
     assert _THREAD.forward is not None
     return _THREAD.forward
+
+
+def is_recorded(x: Any) -> bool:
+    """Whether this is a dense real tensor on autograd's graph, whose values may be looked at."""
+    if not (isinstance(x, Tensor) and x.requires_grad and torch.is_grad_enabled()):
+        return False
+    dense = x.layout == torch.strided and not x.is_nested
+    return dense and x.is_floating_point() and not is_transformed()
 
 
 _REPLACEMENTS: list[tuple[Callable[[Any], Function | None], bool, bool]] = []
@@ -107,6 +123,17 @@ def replaces(
     return register
 
 
+def wraps(*functions: Any, measuring: bool = False) -> Callable[[Function], Function]:
+    """Like `replaces`, for a replacement that is given the torch function before its arguments."""
+
+    def register(wrapper: Function) -> Function:
+        table = {function: functools.partial(wrapper, function) for function in functions}
+        replace_by_rule(table.get, measuring=measuring)
+        return wrapper
+
+    return register
+
+
 @replaces(Tensor.register_hook, measuring=True)
 def _no_hook(x: Tensor, hook: Any) -> RemovableHandle:
     return RemovableHandle(OrderedDict())
@@ -121,6 +148,7 @@ class _Rewrite(TorchFunctionMode):
         if not kwargs:
             return self.table[func](*args)
         if (out := kwargs.get("out")) is None:
+            kwargs.pop("out", None)
             return self.table[func](*args, **kwargs)
         allowed = self.forward.before_write is None or self.forward.before_write(out)
         return func(*args, **kwargs) if allowed else out

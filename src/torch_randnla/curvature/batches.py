@@ -102,6 +102,12 @@ def copy_to(batch: Any, device: torch.device, widen: bool, channels_last: bool) 
     return map_leaves(move, batch)
 
 
+def _clone(x: Tensor) -> Tensor:
+    # The curvature may be wanted in this very input.
+    with torch.set_grad_enabled(x.requires_grad):
+        return x.clone()
+
+
 class Batches:
     """One batch or an iterable of them, to be passed over at least once.
 
@@ -141,7 +147,7 @@ class Batches:
             return list(self.data[:count])
         rest = iter(self)
         # A source may fill the same tensors again for its next batch.
-        first = [map_tensors(Tensor.clone, batch) for batch in itertools.islice(rest, count)]
+        first = [map_tensors(_clone, batch) for batch in itertools.islice(rest, count)]
         self._started = itertools.chain(first, rest)
         if len(first) < count:
             self.data, self.length, self.once = first, len(first), False
@@ -154,7 +160,7 @@ class Batches:
         """
         rest, copies, size = iter(self), [], 0.0
         for batch in rest:
-            copies.append(map_tensors(Tensor.clone, batch))
+            copies.append(map_tensors(_clone, batch))
             if (size := size + size_in_bytes(batch)) > limit:
                 return size
         self.read_from(copies)
@@ -173,7 +179,7 @@ class Batches:
                     self._remembered = None
                     copies.clear()
                 elif self._remembered is copies:
-                    copies.append(map_tensors(Tensor.clone, batch))
+                    copies.append(map_tensors(_clone, batch))
                 yield batch
 
         self.data = copying(limit)

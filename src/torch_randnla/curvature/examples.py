@@ -93,6 +93,7 @@ def _axis_of(x: Any, count: int, axis: int) -> int | None:
     return next((k for k in dict.fromkeys((axis, 0)) if shape[k : k + 1] == (count,)), None)
 
 
+@torch.enable_grad()  # The curvature may be wanted in this very input.
 def _select(x: Any, axis: int, examples: Tensor) -> Any:
     if isinstance(x, np.ndarray):
         return x.take(examples.tolist(), axis)

@@ -1,14 +1,18 @@
 """A model with its loss: one forward pass at a time, on a graph that differentiates twice."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_randnla.autograd.custom_functions import CustomCalls
 from torch_randnla.autograd.decompositions import twice_differentiable
 from torch_randnla.autograd.eager import declared_checkpoints
+from torch_randnla.autograd.graph import graph_of
 from torch_randnla.autograd.model_state import (
     differentiate,
     holders_of_state,
@@ -16,9 +20,10 @@ from torch_randnla.autograd.model_state import (
     refuse_flat_shards,
     unwrap,
 )
-from torch_randnla.autograd.nodes import leaf_of, upstream_first
+from torch_randnla.autograd.nodes import custom_function, leaf_of, nodes_behind
 from torch_randnla.autograd.parameter_writes import WriteGuard
 from torch_randnla.autograd.rewriting import ForwardPass
+from torch_randnla.autograd.roots import Root
 from torch_randnla.core.generators import guard_devices, seeded, watch_every_op
 from torch_randnla.core.group import Group
 from torch_randnla.core.memory import suppress_unless_out_of_memory
@@ -26,11 +31,30 @@ from torch_randnla.core.precision import no_autocast, working_dtype
 from torch_randnla.core.threads import claim
 from torch_randnla.core.undo import Scope, set_grad_mode, undoing
 from torch_randnla.curvature.batches import copy_to
+from torch_randnla.curvature.inputs import ChosenInputs, split_inputs
 from torch_randnla.curvature.model_call import BatchLoss, Criterion, Evaluation, loss_of_batch
 from torch_randnla.curvature.parameters import select
 from torch_randnla.curvature.shards import mesh_group, reshard
 
-__all__ = ["BatchLoss", "Criterion", "Evaluation", "Objective"]
+__all__ = ["BatchLoss", "Criterion", "Evaluation", "Objective", "RecordedLoss"]
+
+
+@dataclass(frozen=True)
+class RecordedLoss(Evaluation):
+    """An evaluation, with the roots in its graph that were taken at zero. See `cusp_terms`."""
+
+    roots: Sequence[Root] = ()
+
+
+def _check_loss(criterion: Any, batch_loss: Any) -> None:
+    if criterion is not None and batch_loss is not None:
+        raise ValueError("Pass criterion or batch_loss, not both.")
+    for name, function in (("criterion", criterion), ("batch_loss", batch_loss)):
+        if function is not None and (not callable(function) or isinstance(function, type)):
+            raise TypeError(
+                f"{name} must be a function or a loss module such as nn.CrossEntropyLoss(), "
+                f"but got {function!r}."
+            )
 
 
 class Objective:
@@ -66,14 +90,7 @@ class Objective:
         if self.sharded:
             group = mesh_group(self.model)
         self.group = Group(None if group is False else own_group if group is None else group)
-        if criterion is not None and batch_loss is not None:
-            raise ValueError("Pass criterion or batch_loss, not both.")
-        for name, function in (("criterion", criterion), ("batch_loss", batch_loss)):
-            if function is not None and (not callable(function) or isinstance(function, type)):
-                raise TypeError(
-                    f"{name} must be a function or a loss module such as nn.CrossEntropyLoss(), "
-                    f"but got {function!r}."
-                )
+        _check_loss(criterion, batch_loss)
         self.criterion, self.batch_loss = criterion, batch_loss
         self.eval_mode, self.third_order = eval_mode, third_order
         self.derivatives: dict[str, str] = {}
@@ -81,14 +98,20 @@ class Objective:
         self._scripted = any(isinstance(m, torch.jit.ScriptModule) for m in self._submodules)
         self._written: dict[int, Tensor] = {}
         self._verdicts: dict[Any, Any] = {}
-        self.named = select(self.model, params)
-        self.device = next(self.model.parameters()).device
-        self._devices = {p.device for p in self.model.parameters()}
+        self._reached: set[int] = set()
+        self._all_reached = self.sharded
+        params, inputs = split_inputs(self.model, params)
+        if inputs and self.sharded:
+            raise ValueError("A sharded model has no curvature in its inputs. Use a plain copy.")
+        self._weights = select(self.model, params) if params or not inputs else {}
+        self._inputs, self.named = ChosenInputs(inputs), self._weights | inputs
+        tensors = [*self.model.parameters(), *inputs.values()]
+        self.device, self._devices = tensors[0].device, {x.device for x in tensors}
         double = any(p.dtype == torch.float64 for p in self.named.values())
         self.dtype = torch.float64 if double else working_dtype(torch.float32)
         self._may_widen, self._tried = not self.sharded, False
         # On a CPU, convolutions and pooling are up to twice as fast with the channels last.
-        convolves = any(p.ndim == 4 for p in self.model.parameters())
+        convolves = any(x.ndim == 4 for x in tensors) and not inputs
         self._channels_last = convolves and self.device.type == "cpu" and not self.sharded
         self.refresh()
 
@@ -102,7 +125,8 @@ class Objective:
         for p in self.model.parameters() if self._may_widen and not self.third_order else ():
             if p.is_floating_point() and p.itemsize < 4:
                 self._stand_ins[id(p)] = p.detach().float().requires_grad_(id(p) in chosen)
-        self.params = [self._stand_ins.get(id(p), p) for p in self.named.values()]
+        self.params = [self._stand_ins.get(id(p), p) for p in self._weights.values()]
+        self.params += self._inputs.leaves
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
@@ -115,54 +139,113 @@ class Objective:
             claim([*self._submodules, *self._loss_state])
             set_grad_mode(self.third_order)
             guard_devices(self._devices)
-            differentiate(list(self.named.values()))
+            differentiate([x for x in self.named.values() if x.is_leaf])
             with no_autocast():
                 yield
 
     @undoing
-    def _forward(self, batch: Any, seed: int, eval_mode: bool) -> Evaluation | None:
+    def _attempt(
+        self,
+        compute: Callable[[], Evaluation],
+        seed: int,
+        eval_mode: bool,
+        params: Sequence[Tensor],
+    ) -> RecordedLoss | None:
         """One pass, which gives None if it has shown that it must be run differently."""
-        batch = copy_to(batch, self.device, bool(self._stand_ins), self._channels_last)
         set_grad_mode(True)
         guard = WriteGuard([*self._submodules, *self._loss_state], self._stand_ins, self._written)
-        forward = ForwardPass(
-            True, self.third_order, self.derivatives, self._verdicts, guard.allows
-        )
+        settings = True, self.third_order, self.derivatives, self._verdicts, guard.allows
+        calls = CustomCalls(forward := ForwardPass(*settings))
         with seeded(seed, self._devices):
             widen = bool(self._stand_ins)
             isolate(self._submodules, eval_mode, guard.copies(), widen, self._loss_state)
             if self._scripted:
                 watch_every_op()
             # A sharded model is differentiated once, and relies on its hooks.
-            with contextlib.nullcontext() if self.sharded else twice_differentiable(forward):
-                evaluation = loss_of_batch(self.model, batch, self.criterion, self.batch_loss)
-        self.checkpointed = max(self.checkpointed, forward.checkpoints)
-        return None if guard.spoilt else evaluation
+            if self.sharded:
+                return RecordedLoss(**vars(compute()))
+            with twice_differentiable(forward):
+                calls.record()
+                evaluation = compute()
+            self.checkpointed = max(self.checkpointed, forward.checkpoints)
+            nodes = nodes_behind(evaluation.loss)
+            custom = [node for node in nodes if custom_function(node)]
+            if custom:
+                custom = list(filter(graph_of(evaluation.loss, params).of_node.get, custom))
+            if guard.spoilt or not calls.settle(custom):
+                return None
+        if not self._all_reached or not self._tried:
+            self._reached.update(id(leaf_of(node)) for node in nodes)
+        roots = [r for node, r in forward.roots.items() if r.zero is not None and node in nodes]
+        return RecordedLoss(**vars(evaluation), roots=roots)
 
-    def _settled(self, batch: Any, seed: int, eval_mode: bool) -> Evaluation:
-        while (evaluation := self._forward(batch, seed, eval_mode)) is None:
+    def _record(self, *attempt: Any) -> RecordedLoss:
+        while (recorded := self._attempt(*attempt)) is None:
             pass
+        return recorded
+
+    def _loss(self, batch: Any) -> Evaluation:
+        own = copy_to(batch, self.device, bool(self._stand_ins), self._channels_last)
+        if self._inputs.named:
+            own = self._inputs.attach(batch, own)
+            self._inputs.substitute()
+        evaluation = loss_of_batch(self.model, own, self.criterion, self.batch_loss)
+        self._inputs.check_pass()
         return evaluation
 
-    def _run(self, batch: Any, seed: int, eval_mode: bool) -> Evaluation:
+    def _run(self, batch: Any, seed: int, eval_mode: bool) -> RecordedLoss:
+        attempt = functools.partial(self._loss, batch), seed, eval_mode, self.params
         if self._channels_last:
             # A model that takes a view of its feature maps refuses that layout.
             with suppress_unless_out_of_memory(RuntimeError):
-                return self._settled(batch, seed, eval_mode)
+                return self._record(*attempt)
             self._channels_last = False
-        return self._settled(batch, seed, eval_mode)
+        return self._record(*attempt)
 
-    def evaluate(self, batch: Any, seed: int, eval_mode: bool = False) -> Evaluation:
+    def evaluate(self, batch: Any, seed: int, eval_mode: bool = False) -> RecordedLoss:
         """The loss of a batch. ``seed`` fixes dropout and any other draw of the model's."""
         eval_mode = eval_mode or self.eval_mode
         if self._stand_ins and not self._tried:
-            self._tried = True
             with suppress_unless_out_of_memory(RuntimeError):
-                evaluation = self._run(batch, seed, eval_mode)
-                nodes = upstream_first(filter(None, [evaluation.loss.grad_fn]))
+                recorded = self._run(batch, seed, eval_mode)
                 # A loss that holds on to the weights themselves would bypass their copies.
-                if not any(id(leaf_of(n)) in self._stand_ins for n, _ in nodes):
-                    return evaluation
+                if self._reached.isdisjoint(self._stand_ins):
+                    self._tried = True
+                    return recorded
             self._may_widen = False
             self.refresh()
+        self._tried = True
         return self._run(batch, seed, eval_mode)
+
+    def evaluate_criterion(
+        self, outputs: Callable[[], Any], target: Any, seed: int, leaf: Tensor
+    ) -> RecordedLoss:
+        """The criterion alone, on ``outputs()`` that are functions of ``leaf``."""
+
+        def compute() -> Evaluation:
+            assert self.criterion is not None
+            return Evaluation(self.criterion(outputs(), target))
+
+        return self._record(compute, seed, self.eval_mode, [leaf])
+
+    def check_reached(self) -> None:
+        """After a pass on every rank, raise if the loss has depended on nothing that was chosen."""
+        if self._all_reached:
+            return
+        own = [id(p) in self._reached for p in self.params]
+        reached = dict(
+            zip(self.named, map(any, zip(*self.group.gather(own), strict=True)), strict=True)
+        )
+        if missed := [name for name in self._inputs.named if not reached[name]]:
+            raise ValueError(
+                f"params holds the tensor {missed[0]!r}, which matches no parameter of the model "
+                "and does not reach the loss. Put that very tensor in a batch, or use it in "
+                "batch_loss. A DataLoader's batches are copies."
+            )
+        if not any(reached.values()):
+            raise ValueError(
+                "The loss does not depend on any of the chosen parameters, such as "
+                f"{next(iter(self.named))!r}, through autograd. Check params=, and look for "
+                "detach(), no_grad, or a wrapper or batch_loss that runs another copy of the model."
+            )
+        self._all_reached = True

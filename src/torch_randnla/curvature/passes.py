@@ -83,4 +83,5 @@ class DataLoss:
                     break
         if not (total := self.reduction.end_pass(total)):
             raise ValueError(NO_EXAMPLES)
+        self.objective.check_reached()
         return 1 / total if self.reduction.averages else 1.0

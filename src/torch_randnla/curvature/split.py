@@ -1,14 +1,13 @@
 """One batch's loss, split into its Hessians in the model's outputs and the graph behind them."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_randnla.autograd.custom_functions import check_custom_functions
+from torch_randnla.autograd.convex_terms import data_terms
 from torch_randnla.autograd.example_axis import candidate_layouts
-from torch_randnla.autograd.graph import Graph, Op, Port, backward
+from torch_randnla.autograd.graph import Graph, Op, Port, Term, backward
 from torch_randnla.autograd.loss_hessian import (
     CriterionHessian,
     LossHessian,
@@ -16,15 +15,17 @@ from torch_randnla.autograd.loss_hessian import (
     find_loss_hessians,
     is_penalty,
 )
+from torch_randnla.autograd.loss_tail import tail_hessians, tail_of
 from torch_randnla.autograd.loss_weights import terms_of
 from torch_randnla.autograd.nodes import upstream_first
 from torch_randnla.autograd.op_table import (
     MATMULS,
     NORMS,
 )
+from torch_randnla.autograd.roots import cusp_terms
 from torch_randnla.core import counter
 from torch_randnla.curvature.batches import example_counts, map_tensors, tensors_of
-from torch_randnla.curvature.objective import Evaluation, Objective
+from torch_randnla.curvature.objective import Evaluation, Objective, RecordedLoss
 from torch_randnla.curvature.reduction import Reduction
 
 CURVATURES = ("hessian", "gauss_newton", "empirical_fisher")
@@ -46,27 +47,37 @@ def _joined(tensors: list[Tensor], count: int) -> Tensor:
     return parts[0].clone() if len(parts) == 1 else torch.cat(parts, dim=1)
 
 
-def _criterion_alone(
-    objective: Objective, evaluation: Evaluation, count: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """All the outputs as one matrix, a leaf that copies it, and the loss as a function of that."""
-    assert objective.criterion is not None
+def _refuse_third_order(objective: Objective) -> None:
     if objective.third_order:
         raise ValueError(
             "differentiable=True covers the Gauss-Newton trace of softmax and elementwise losses "
             'only. Use curvature="hessian" for this one.'
         )
+
+
+def _with_cusps(terms: list[Term], recorded: RecordedLoss, params: list[Tensor]) -> list[Term]:
+    return terms + cusp_terms(terms, recorded.roots, params) if recorded.roots else terms
+
+
+def _criterion_alone(
+    objective: Objective, evaluation: Evaluation, count: int, seed: int
+) -> tuple[Tensor, Tensor, RecordedLoss]:
+    """All the outputs as one matrix, a leaf that copies it, and the loss as a function of that."""
+    _refuse_third_order(objective)
     attached = [x for x in tensors_of(evaluation.outputs) if x.requires_grad]
     with torch.enable_grad():
         outputs = _joined(attached, count)
         leaf = outputs.detach().requires_grad_()
+
+    def stand_ins() -> Any:
         parts = iter(leaf.split([x.numel() // len(leaf) for x in attached], dim=1))
 
         def stand_in(x: Tensor) -> Tensor:
             return next(parts).reshape(x.shape).to(x.dtype, copy=True) if x.requires_grad else x
 
-        loss = objective.criterion(map_tensors(stand_in, evaluation.outputs), evaluation.target)
-    return outputs, leaf, loss
+        return map_tensors(stand_in, evaluation.outputs)
+
+    return outputs, leaf, objective.evaluate_criterion(stand_ins, evaluation.target, seed, leaf)
 
 
 class HessianSplit:
@@ -91,7 +102,10 @@ class HessianSplit:
         terms, self.weight = reduction.weigh(evaluation.loss, batch)
         self.loss, self.curvature = evaluation.loss.item(), curvature
         self.counts = example_counts(batch)
-        self.graph = Graph(terms if self.weight else [], objective.params)
+        terms = list(terms) if self.weight else []
+        if curvature == "hessian":
+            terms = _with_cusps(terms, evaluation, objective.params)
+        self.graph = Graph(terms, objective.params)
         self.loss_hessians: list[LossHessian] = []
         if self.weight and not evaluation.loss.requires_grad:
             raise ValueError(
@@ -100,16 +114,19 @@ class HessianSplit:
             )
         if not self.graph.ops:
             return
-        _check(self.graph, objective, lambda: objective.evaluate(batch, seed))
+        _check(self.graph, objective)
         if curvature == "hessian":
             self.loss_hessians = find_loss_hessians(self.graph) if split else []
         elif evaluation.outputs is None and curvature == "gauss_newton":
-            self.loss_hessians = self._own_loss_hessians()
+            self._own_gauss_newton(objective, evaluation)
         elif evaluation.outputs is None:
             self._own_fisher(reduction.averages)
         elif curvature == "empirical_fisher" or not self._find_gauss_newton(evaluation):
-            outputs, leaf, loss = _criterion_alone(objective, evaluation, self.counts[0])
-            inner = Graph(reduction.weigh(loss, batch)[0], [leaf])
+            outputs, leaf, alone = _criterion_alone(objective, evaluation, self.counts[0], seed)
+            terms = list(reduction.weigh(alone.loss, batch)[0])
+            if curvature == "gauss_newton":
+                terms = _with_cusps(terms, alone, [leaf])
+            inner = Graph(terms, [leaf])
             with torch.enable_grad():
                 (slope,) = backward(*inner.seeds(), [leaf])
             slope = torch.zeros_like(leaf) if slope is None else slope
@@ -118,7 +135,7 @@ class HessianSplit:
             else:
                 self._any_criterion(outputs, inner, slope)
 
-    def _find_gauss_newton(self, evaluation: Evaluation) -> bool:
+    def _find_gauss_newton(self, evaluation: RecordedLoss) -> bool:
         """Take the graph's own loss Hessians, if they are all the curvature that the loss has."""
         graph = self.graph
         roots = [x.grad_fn for x in tensors_of(evaluation.outputs) if x.grad_fn is not None]
@@ -128,6 +145,8 @@ class HessianSplit:
             fed = (p.op.node in roots or p.op in criterion for p in op.ports)
             if op.node not in model and any(fed):
                 criterion.add(op)
+        if any(graph.of_node.get(root.edge.node) in criterion for root in evaluation.roots):
+            return False
         loss_hessians = find_loss_hessians(graph, criterion)
         if not all(op.is_linear() for op in criterion - {hessian.op for hessian in loss_hessians}):
             return False
@@ -137,15 +156,28 @@ class HessianSplit:
         ]
         return True
 
-    def _own_loss_hessians(self) -> list[LossHessian]:
-        loss_hessians = find_loss_hessians(self.graph)
-        if not loss_hessians or len(loss_hessians) < len(self.graph.last_nonlinear()):
-            raise ValueError(
-                f"The {self.curvature} matrix needs to know where the model ends and the loss "
-                "begins, and this loss does not end in a softmax or an elementwise function of "
-                "the outputs. Pass criterion= with (inputs, target) batches."
-            )
-        return [hessian for hessian in loss_hessians if not is_penalty(hessian)]
+    def _known_ends(self) -> list[LossHessian] | None:
+        """The Hessians of the loss's last nonlinear steps, penalties aside, if all are known."""
+        ends = data_terms(self.graph)
+        hessians = find_loss_hessians(self.graph, set(ends))
+        if not hessians or len(hessians) < len(ends):
+            return None
+        return [hessian for hessian in hessians if not is_penalty(hessian)]
+
+    def _own_gauss_newton(self, objective: Objective, evaluation: RecordedLoss) -> None:
+        if (hessians := self._known_ends()) is None:
+            tail, ends = tail_of(self.graph), data_terms(self.graph)
+            if not ends or not all(op in tail for op in ends):
+                raise ValueError(
+                    "The gauss_newton matrix needs to know where the model ends and the loss "
+                    "begins, and this loss has no nonlinear part after its last weights. Pass "
+                    'criterion= with (inputs, target) batches, or use curvature="hessian".'
+                )
+            _refuse_third_order(objective)
+            roots = [r for r in evaluation.roots if self.graph.of_node.get(r.edge.node) in tail]
+            terms = self.graph.terms
+            hessians = tail_hessians(tail, terms + cusp_terms(terms, roots, objective.params))
+        self.loss_hessians = hessians
 
     def _any_criterion(self, outputs: Tensor, inner: Graph, slope: Tensor) -> None:
         with torch.enable_grad():
@@ -164,15 +196,17 @@ class HessianSplit:
 
     def _own_fisher(self, averages: bool) -> None:
         cuts: dict[Port, Any] = {}
-        for hessian in self._own_loss_hessians():
+        hessians = self._known_ends()
+        for hessian in hessians or ():
             for_softmax = hessian.op.kind == "LogSoftmax"
             port = Port(hessian.op, 0) if for_softmax else hessian.port
             name = "result" if for_softmax else "self"
             cuts[port] = hessian.op.saved(name) if hessian.op.has(name) else None
-        if any(x is None for x in cuts.values()) or not _separates(self.graph, cuts):
+        unknown = not cuts or any(x is None for x in cuts.values())
+        if unknown or not _separates(self.graph, cuts):
             raise ValueError(
-                "The empirical Fisher needs the model's outputs, which cannot be told from this "
-                "loss. Pass criterion= with (inputs, target) batches."
+                "The empirical Fisher needs to know where the model ends, which this loss does not "
+                "show. Pass criterion= with (inputs, target) batches."
             )
         slopes: Any = backward(*self.graph.seeds(), [port.edge for port in cuts])
         with torch.enable_grad():
@@ -205,9 +239,8 @@ def _separates(graph: Graph, cuts: Any) -> bool:
     return True
 
 
-def _check(graph: Graph, objective: Objective, rerun: Callable[[], Any]) -> None:
+def _check(graph: Graph, objective: Objective) -> None:
     """Refuse a graph on which autograd would give a wrong answer and no error."""
-    check_custom_functions((op.node for op in graph.ops if op.kind == "Custom"), rerun)
     wrong = {"WeightNormInterface", *(NORMS if objective.third_order else ())}
     faulty = wrong.intersection(op.name for op in graph.ops)
     if faulty:
