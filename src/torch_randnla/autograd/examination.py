@@ -24,6 +24,8 @@ Verdict = Literal["sound", "first_order", "traced", "rescaled"]
 _KINKS = 0.1
 #: The least and the most by which a derivative may differ from its differences.
 _TOLERANCES = 1e-3, 0.2
+#: The same, entry by entry, where the few entries at a kink weigh more.
+_SPREAD = 0.05
 #: Gradients this large bring out a backward pass that clips them.
 _LARGE = 1e3
 #: A relative step that spans several levels of a quantizer, and little of a smooth bend.
@@ -128,12 +130,23 @@ def remedied(call: OpaqueCall, verdict: Verdict, forward: Callable[..., Any] | N
     return call
 
 
+def _is_adjoint(call: OpaqueCall) -> bool:
+    """Whether g·Jv = v·J'g for g that owe nothing to Jv, so that no mean gain can hide an error."""
+    tangents = call.differences(call.directions, call.step[0])
+    allowed = max(5 * call.step[1], _SPREAD) * _dot(tangents, tangents) ** 0.5
+    for frequency in (3, 7, 17):
+        g = [(frequency * noise).sin() for noise in call.cotangents]
+        if not abs(_dot(g, tangents) - _dot(call.centre.vjp(g), call.directions)) <= allowed:
+            return False
+    return True
+
+
 def _is_true(call: OpaqueCall, original: OpaqueCall) -> bool:
     pairs = zip(call.directions, original.directions, strict=True)
     whole = all(new is not None for new, old in pairs if old is not None)
     whole = whole and call.native.places == original.native.places
     finite = total(call.centre.vjp(call.cotangents)) < torch.inf
-    return whole and finite and not _wrong_inputs(call)
+    return whole and finite and not _wrong_inputs(call) and _is_adjoint(call)
 
 
 def examine(

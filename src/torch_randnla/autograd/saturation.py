@@ -80,14 +80,16 @@ def _softmax(function: Function, input: Tensor, *args: Any, **kwargs: Any) -> Te
 
 def _through(node: Node, logs: list[Tensor]) -> Tensor | None:
     """The logarithm of a node's result from those of its inputs, if constants are negligible."""
-    raw, shape = node.node, tuple(outputs_of(node.node)[0].shape)
+    shape = tuple(outputs_of(node.node)[0].shape)
     if node.kind == "Add":
         return torch.stack([x.expand(shape) for x in logs]).logsumexp(0)
     if node.kind == "Sum":
         dims = list(map(signed, node.saved("dim"))) if node.has("dim") else []
         return logs[0].logsumexp(dims or list(range(logs[0].ndim))).reshape(shape)
     if node.kind == "Gather":
-        return logs[0].gather(signed(raw._saved_dim), raw._saved_index)
+        return logs[0].gather(signed(node.saved("dim")), node.saved("index"))
+    if node.kind == "Select":
+        return logs[0].select(signed(node.saved("dim")), signed(node.saved("index")))
     if node.kind == "Index":
         return torch.ops.aten.index(logs[0], list(node.saved("indices")))
     return logs[0].reshape(shape) if node.kind in RESHAPES else None
@@ -103,7 +105,7 @@ def _rebuilt(raw: Any, depth: int = _DEPTH) -> Tensor | None:
     node, sources = Node(raw), [source for source, _ in raw.next_functions if source is not None]
     if node.kind == "Rsub" and (found := known.get(sources[0])) and found.logarithm is F.logsigmoid:
         return F.logsigmoid(-found.argument)
-    if node.kind not in RESHAPES | {"Add", "Sum", "Gather", "Index"}:
+    if node.kind not in RESHAPES | {"Add", "Sum", "Gather", "Select", "Index"}:
         return None
     logs: Any = [_rebuilt(source, depth - 1) for source in sources]
     return None if any(x is None for x in logs) else _through(node, logs)
