@@ -10,6 +10,7 @@ from torch.autograd.function import once_differentiable
 
 import torch_randnla as rla
 from tests.curvature import oracle, zoo
+from tests.curvature.enumeration import enumerated
 from torch_randnla.autograd import roots
 from torch_randnla.autograd.decompositions import twice_differentiable
 from torch_randnla.autograd.recurrences import unfused
@@ -376,9 +377,10 @@ def test_gauss_newton_of_a_models_own_loss_is_that_of_its_last_layers(criterion)
     x, y = torch.randn(5, 2).double(), torch.randint(2, (5, 3)).double()
     expected = oracle.dense_gauss_newton(model, x, lambda f: criterion(f, y))
     oracle.assert_close(rla.GaussNewton(model, (x, y), batch_loss=own).to_dense(), expected)
-    options = {"curvature": "gauss_newton", "probes": 150, "seed": 0}
-    trace = rla.hessian_trace(model, (x, y), batch_loss=own, **options)
-    assert abs(trace.value - expected.trace()) < 4 * trace.stderr < 0.5 * abs(expected.trace())
+    options = {"curvature": "gauss_newton", "probes": 2, "seed": 0}
+    with enumerated():
+        trace = rla.hessian_trace(model, (x, y), batch_loss=own, **options)
+    oracle.assert_blocks(trace, oracle.block_traces(model, expected), share=0)
 
 
 @pytest.mark.parametrize("packed", [False, True])

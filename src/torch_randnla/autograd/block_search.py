@@ -205,7 +205,8 @@ class _Search:
                 elif op not in between:
                     between[op] = None
                     ports += outputs
-                    if op in self.far_from_examples or Graph.under_top(op):
+                    last = all(after.top or after in self.ignored for after, _ in op.consumers)
+                    if last or op in self.far_from_examples:
                         raise _Obstacle(self._culprit(ports) or op, True)
         return list(between), uses
 

@@ -6,12 +6,14 @@ from torch import nn
 
 from torch_randnla.core.checks import check_choice, check_int, check_real
 from torch_randnla.core.random import Seed, resolve_seed
+from torch_randnla.core.undo import undoing
 from torch_randnla.curvature.estimator.run import MAX_PROBES, trace_run
 from torch_randnla.curvature.objective import BatchLoss, Criterion, Objective
 from torch_randnla.curvature.results import TraceEstimate
 from torch_randnla.curvature.split import CURVATURES
 
 
+@undoing
 def hessian_trace(
     model: nn.Module,
     data: Any,
