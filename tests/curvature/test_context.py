@@ -207,3 +207,12 @@ def test_calls_in_a_loop_keep_no_tensor_even_without_the_collector(call):
         assert tensors() <= before
     finally:
         gc.enable()
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
+def test_attention_inside_torchscript():
+    model, (x, y), criterion = zoo.CASES["fused_attention"]()
+    expected = rla.Hessian(model, (x, y), criterion).to_dense()
+    traced = torch.jit.trace(model, x, check_trace=False)
+    oracle.assert_close(rla.Hessian(traced, (x, y), criterion).to_dense(), expected)
+    assert torch.backends.cuda.flash_sdp_enabled()

@@ -1,17 +1,36 @@
 """Attention as a product, a softmax and a product. The fused kernels have no second derivative."""
 
 import types
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from torch_randnla.autograd.rewriting import replaces
 from torch_randnla.core.precision import wide
+from torch_randnla.core.threads import claim
+from torch_randnla.core.undo import Scope, on_exit
 
 _OP = torch.ops.aten.scaled_dot_product_attention
+
+
+def switch_off_fused_kernels() -> None:
+    """Until the `Scope` ends, unfuse the attention that no replacement reaches, as in TorchScript.
+
+    The switches belong to the whole process, so this is the last resort.
+    """
+    backends = torch.backends.cuda
+    claim([backends])
+    for kernel in ("flash", "mem_efficient", "cudnn", "math"):
+        switch = getattr(backends, f"enable_{kernel}_sdp")
+        on_exit(switch, getattr(backends, f"{kernel}_sdp_enabled")())
+        switch(kernel == "math")
+
+
+def has_fused_attention(nodes: Iterable[Any]) -> bool:
+    return any(kind.__name__.startswith("ScaledDotProduct") for kind in set(map(type, nodes)))
 
 
 def _for_each_query_head(x: Tensor, heads: int) -> Tensor:
@@ -41,7 +60,8 @@ def _attention(
 ) -> Tensor:
     if query.is_nested:
         options = {"scale": scale, "enable_gqa": enable_gqa}
-        with sdpa_kernel(SDPBackend.MATH):
+        with Scope():
+            switch_off_fused_kernels()
             return _OP(query, key, value, attn_mask, dropout_p, is_causal, **options)
     q, k, v = wide(query), wide(key), wide(value)
     if enable_gqa:

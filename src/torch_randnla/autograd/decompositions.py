@@ -16,6 +16,7 @@ from torch import Tensor
 from torch_randnla.autograd import attention, custom_ops, recurrences, roots, saturation  # noqa: F401
 from torch_randnla.autograd.eager import run_eagerly
 from torch_randnla.autograd.rewriting import ForwardPass, replaces, rewrite
+from torch_randnla.core.threads import OtherThreads
 from torch_randnla.core.undo import Scope
 
 __all__ = ["replaces", "twice_differentiable"]
@@ -180,4 +181,7 @@ def twice_differentiable(forward: ForwardPass | None = None) -> Iterator[None]:
     with Scope():
         rewrite(forward or ForwardPass())
         run_eagerly()
+        # Without a model in hand there is no telling whether it runs TorchScript.
+        if forward.fused_attention if forward else not OtherThreads():
+            attention.switch_off_fused_kernels()
         yield

@@ -30,6 +30,7 @@ class ForwardPass:
         verdicts: What is known of custom operations. The passes of one measurement share it.
         before_write: Is shown each tensor that the pass is about to change in place, and returns
             whether the change may happen.
+        fused_attention: Whether an earlier pass has shown attention that is not replaced.
         checkpoints: The number of checkpointed segments that were run.
         roots: The norms and other roots that were taken, by their autograd nodes.
         exponentials: The exponentials, sigmoids and softmaxes, by their autograd nodes.
@@ -43,6 +44,7 @@ class ForwardPass:
     derivatives: dict[str, str] = field(default_factory=dict)
     verdicts: dict[Any, Any] = field(default_factory=dict)
     before_write: Callable[[Any], bool] | None = None
+    fused_attention: bool = False
     checkpoints: int = 0
     roots: dict[Any, Any] = field(default_factory=dict)
     exponentials: dict[Any, Any] = field(default_factory=dict)

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_randnla.autograd.attention import has_fused_attention
 from torch_randnla.autograd.custom_functions import CustomCalls
 from torch_randnla.autograd.decompositions import twice_differentiable
 from torch_randnla.autograd.eager import declared_checkpoints
@@ -96,6 +97,7 @@ class Objective:
         self.derivatives: dict[str, str] = {}
         self.checkpointed = declared_checkpoints(self._submodules)
         self._scripted = any(isinstance(m, torch.jit.ScriptModule) for m in self._submodules)
+        self._fused_attention = False
         self._written: dict[int, Tensor] = {}
         self._verdicts: dict[Any, Any] = {}
         self._reached: set[int] = set()
@@ -155,7 +157,7 @@ class Objective:
         set_grad_mode(True)
         guard = WriteGuard([*self._submodules, *self._loss_state], self._stand_ins, self._written)
         settings = True, self.third_order, self.derivatives, self._verdicts, guard.allows
-        calls = CustomCalls(forward := ForwardPass(*settings))
+        calls = CustomCalls(forward := ForwardPass(*settings, self._fused_attention))
         with seeded(seed, self._devices):
             widen = bool(self._stand_ins)
             isolate(self._submodules, eval_mode, guard.copies(), widen, self._loss_state)
@@ -169,6 +171,9 @@ class Objective:
                 evaluation = compute()
             self.checkpointed = max(self.checkpointed, forward.checkpoints)
             nodes = nodes_behind(evaluation.loss)
+            if not self._fused_attention and has_fused_attention(nodes):
+                self._fused_attention = True
+                return None
             custom = [node for node in nodes if custom_function(node)]
             if custom:
                 custom = list(filter(graph_of(evaluation.loss, params).of_node.get, custom))
