@@ -12,9 +12,10 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torch_randnla.autograd.custom_functions import check_custom_functions
+from torch_randnla.autograd.custom_functions import CustomCalls
 from torch_randnla.autograd.decompositions import twice_differentiable
 from torch_randnla.autograd.graph import backward
+from torch_randnla.autograd.nodes import custom_function
 from torch_randnla.autograd.rewriting import ForwardPass
 from torch_randnla.autograd.segments import nodes_after
 from torch_randnla.core.checks import check_choice, check_int, is_finite
@@ -88,18 +89,17 @@ class _Call:
         # A copy, so that only the dependence through the argument counts.
         tracked = self.differentiable and self.x.requires_grad
         self.point = (self.x if tracked else self.x.detach().clone().requires_grad_()).clone()
-
-        def run() -> Tensor:
-            with twice_differentiable(ForwardPass(third_order=order > 2)):
-                return f(self.point.clone())
-
-        output = run()
-        if not isinstance(output, Tensor) or not output.is_floating_point():
-            found = output.dtype if isinstance(output, Tensor) else type(output).__name__
-            raise TypeError(f"f must return a tensor of real floats, but returned {found}.")
-        if order > 1:
-            check_custom_functions(nodes_after(self.point, output), run)
-        return output
+        verdicts: dict[Any, Any] = {}
+        while True:
+            calls = CustomCalls(ForwardPass(third_order=order > 2, verdicts=verdicts))
+            with twice_differentiable(calls.forward):
+                calls.record()
+                output = f(self.point.clone())
+            if not isinstance(output, Tensor) or not output.is_floating_point():
+                found = output.dtype if isinstance(output, Tensor) else type(output).__name__
+                raise TypeError(f"f must return a tensor of real floats, but returned {found}.")
+            if order == 1 or calls.settle(filter(custom_function, nodes_after(self.point, output))):
+                return output
 
     def vjp(self, output: Tensor, cotangent: Tensor) -> Tensor | None:
         if not output.requires_grad:
