@@ -9,6 +9,7 @@ nav:
   - curvature.md
   - monitor.md
   - estimators.md
+  - input_traces.md
   - optimizers.md
   - sketches.md
   - solvers.md

@@ -181,8 +181,8 @@ def divergence(
     Args:
         f: A function or a module that maps ``x`` to a tensor of the same shape, each row alone.
         x: The points, of shape (rows, ...).
-        probes: The number of backward passes. The result is exact with one for each entry of a
-            row. One is enough for training, and has an infinite ``stderr``. Default: 32.
+        probes: The number of backward passes. The result is exact with one for each entry of a row.
+            One is enough for training, and has an infinite ``stderr``. Default: 32.
         method: ``"hutchinson"``, the default, suits a Jacobian whose diagonal dominates.
             ``"xtrace"`` and ``"hutch++"`` are far better for one of low rank; see `trace`.
         distribution: ``"signs"``, ``"sphere"`` or ``"gaussian"``. Default: signs for
@@ -198,6 +198,7 @@ def divergence(
         differentiable in ``x`` and in the parameters of ``f``.
 
     Example:
+        >>> import torch, torch_randnla as rla
         >>> x = torch.tensor([[1.0, 2.0], [3.0, 4.0]])
         >>> rla.divergence(torch.square, x).value.tolist()
         [6.0, 14.0]
@@ -247,11 +248,11 @@ def laplacian(
 
     Args:
         f: A function or a module that maps each row of ``x`` alone to a number. Its result has
-            shape (rows,) or (rows, 1), or is the sum over the rows. A result of shape
-            (rows, outputs) gives a Laplacian for each output.
+            shape (rows,) or (rows, 1), or is the sum over the rows. A result of shape (rows,
+            outputs) gives a Laplacian for each output.
         x: The points, of shape (rows, ...).
-        probes: The number of Hessian-vector products for each output. The result is exact with
-            one for each entry of a row. Default: 32.
+        probes: The number of Hessian-vector products for each output. The result is exact with one
+            for each entry of a row. Default: 32.
         method: ``"hutchinson"``, the default, suits a Hessian whose diagonal dominates.
             ``"xtrace"`` and ``"hutch++"`` are far better for one of low rank; see `trace`.
         distribution: ``"signs"``, ``"sphere"`` or ``"gaussian"``. Default: signs for
@@ -266,6 +267,7 @@ def laplacian(
         disabled, these and ``value`` are differentiable in ``x`` and in the parameters of ``f``.
 
     Example:
+        >>> import torch, torch_randnla as rla
         >>> x = torch.tensor([[1.0, 2.0], [3.0, 4.0]])
         >>> rla.laplacian(lambda x: x.pow(3).sum(dim=1), x).value.tolist()
         [18.0, 42.0]

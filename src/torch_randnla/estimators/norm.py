@@ -1,5 +1,7 @@
 """The Frobenius, Schatten-4 and spectral norms of a matrix that can only be multiplied."""
 
+from typing import Literal
+
 import torch
 from torch import Tensor
 
@@ -136,9 +138,9 @@ def _spectral(
 @full_precision
 def norm(
     A: MatrixLike,
-    ord: str | int = "fro",
+    ord: Literal["fro", "schatten4", 2] = "fro",
     *,
-    method: str = "auto",
+    method: Literal["auto", "xnystrace", "hutchinson"] = "auto",
     matvecs: int | None = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -148,24 +150,36 @@ def norm(
 ) -> Estimate:
     """Estimate a norm of a matrix of any shape.
 
+    The first two are roots of traces, by the method of Hutchinson (1990) or by XNysTrace (Epperly,
+    Tropp and Webber, 2024). The spectral norm comes from the iteration of `eigsh`.
+
     Args:
         A: A matrix.
         ord: ``"fro"``, ``"schatten4"`` or ``2``: the 2-norm, the 4-norm or the largest of the
-            singular values. The last needs an adjoint or a Hermitian matrix.
+            singular values. The last needs an adjoint or a Hermitian matrix. Default: ``"fro"``.
         method: For the first two. ``"xnystrace"`` takes the trace of a power of A*A, and is far
             better when the singular values decay. ``"hutchinson"`` needs no adjoint. ``"auto"``
-            takes the first if it can.
-        matvecs: The number of products, or with a tolerance the most, as in `trace`. Finding out
-            whether there is an adjoint takes up to four more. ``ord=2`` stops once it converges.
-        rtol: Go on until the standard error is at most ``atol + rtol * value``.
-        atol: See ``rtol``.
-        confidence: Apply the tolerance to half the width of ``interval(confidence)`` instead.
-        seed: The seed of the probes.
-        progress: Whether to show a progress bar.
+            takes the first if it can. Default: ``"auto"``.
+        matvecs: The number of products, 100 by default; with a tolerance the most, 4096 by default.
+            Finding out whether there is an adjoint takes up to four more. ``ord=2`` stops once it
+            converges.
+        rtol: Go on until the standard error is at most ``atol + rtol * value``. Default: no
+            tolerance.
+        atol: The absolute part of that tolerance. Default: 0 beside ``rtol``.
+        confidence: A probability. The tolerance then bounds half the width of
+            ``interval(confidence)``, in place of the standard error. Default: the standard error is
+            bounded.
+        seed: The seed of the probes. Default: drawn from torch's global generator.
+        progress: Whether to show a progress bar. Default: on a terminal, after two seconds.
 
     Returns:
         An `Estimate`, not differentiable. Its square, or its fourth power, is unbiased. For
         ``ord=2`` it is a lower bound, and ``stderr`` bounds its distance from a singular value.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> round(float(rla.norm(torch.ones(400, 100), 2, seed=0)), 2)
+        200.0
     """
     check_choice("ord", ord, ("fro", "schatten4", 2))
     check_choice("method", method, ("auto", "xnystrace", "hutchinson"))

@@ -132,19 +132,31 @@ def quadrature(
 
     Args:
         measure: An n×d tensor of points, for a discrete measure. For a continuous one, a
-            ``torch.distributions.Distribution`` of numbers or vectors, or a function that draws
-            n points from torch's generator as an n×d tensor.
-        nodes: The number of nodes, or a tensor of given nodes that need weights. Fewer are drawn
-            if they already give the kernel to rounding; a narrower bandwidth then allows more.
-        kernel: As for `KernelMatrix`. It should be as smooth as the integrands.
-        bandwidth: As for `KernelMatrix`.
+            ``torch.distributions.Distribution`` of numbers or vectors, or a function that draws n
+            points from torch's generator as an n×d tensor.
+        nodes: The number of nodes, or a tensor of given nodes that need weights. Fewer are drawn if
+            they already give the kernel to rounding; a narrower bandwidth then allows more.
+        kernel: The name of a kernel or a function of two blocks of points; `KernelMatrix` lists
+            them. It should be as smooth as the integrands. Default: ``"gaussian"``.
+        bandwidth: A positive number, or one for each feature. Default: the median distance between
+            the points for the kernels of a distance, and otherwise 1.
         masses: The mass of each point of a discrete measure; 1/n by default.
         samples: How many points stand in for a continuous measure. They are scrambled Sobol points
             if it has a quantile function. The Gaussian kernel needs none on a uniform or a normal
-            distribution, where its integrals have a closed form.
-        seed: The source of randomness.
-        progress: Whether to show a bar; by default on a terminal, after two seconds.
-        **options: The kernel's options, as for `KernelMatrix`.
+            distribution, where its integrals have a closed form. Default: 131,072.
+        seed: The source of randomness. Default: drawn from torch's global generator.
+        progress: Whether to show a progress bar. Default: on a terminal, after two seconds.
+        **options: The kernel's options: ``nu=1.5`` for "matern", ``degree=3`` and ``offset=1`` for
+            "polynomial", and ``coefficients`` for "dot_product".
+
+    Returns:
+        A `Quadrature`, which unpacks as ``nodes, weights`` and has ``.integrate`` and ``.error``.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> rule = rla.kernels.quadrature(torch.distributions.Uniform(0.0, 1.0), 6, seed=0)
+        >>> round(float(rule.integrate(lambda x: x[:, 0].exp())), 2)
+        1.72
     """
     requested, rng = make_kernel(kernel, bandwidth, options).frozen(), Stream(seed)
     given = getattr(nodes, "ndim", 0) > 0

@@ -1,6 +1,7 @@
 """Ridge leverage scores: how much each point matters to a regularized kernel method."""
 
 from collections.abc import Callable
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -111,7 +112,7 @@ def _chances(scores: Tensor, oversampling: float, max_samples: int) -> Tensor:
 def ridge_leverage_scores(
     K: MatrixLike,
     ridge: float,
-    method: str = "auto",
+    method: Literal["auto", "exact", "recursive"] = "auto",
     *,
     oversampling: float = 8.0,
     max_samples: int = 4096,
@@ -125,14 +126,23 @@ def ridge_leverage_scores(
     Args:
         K: A real positive semidefinite matrix whose entries can be read, such as a `KernelMatrix`.
         ridge: A positive number.
-        method: "exact" factors the whole matrix. "recursive" estimates each score to a small
-            factor from a sample of columns, found by halving (Musco and Musco, 2017), in time
-            linear in the number of points. "auto" is exact up to 2,048 points.
-        oversampling: How many columns "recursive" samples for each effective dimension.
-        max_samples: The most columns that it samples, on average. If that leaves fewer than two
-            for each effective dimension, the scores are too high, and a warning says so.
-        seed: The source of randomness.
-        progress: Whether to show a bar; by default on a terminal, after two seconds.
+        method: "exact" factors the whole matrix. "recursive" estimates each score to a small factor
+            from a sample of columns, found by halving (Musco and Musco, 2017), in time linear in
+            the number of points. "auto" is exact up to 2,048 points. Default: ``"auto"``.
+        oversampling: How many columns "recursive" samples for each effective dimension. Default:
+            8.0.
+        max_samples: The most columns that it samples, on average. If that leaves fewer than two for
+            each effective dimension, the scores are too high, and a warning says so. Default: 4096.
+        seed: The source of randomness. Default: drawn from torch's global generator.
+        progress: Whether to show a progress bar. Default: on a terminal, after two seconds.
+
+    Returns:
+        A tensor with a score for each point.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> rla.kernels.ridge_leverage_scores(3 * torch.eye(2), ridge=1.0).tolist()
+        [0.75, 0.75]
     """
     entries = entries_of(as_square(K, _CALLER))
     if entries is None or entries.dtype.is_complex:

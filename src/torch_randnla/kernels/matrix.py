@@ -38,14 +38,21 @@ class KernelMatrix(EntryOperator):
 
     Args:
         X: The n×d points.
-        kernel: One of the above.
+        kernel: One of the above. Default: ``"gaussian"``.
         bandwidth: A positive number, or one for each feature. The default is the median distance
             between the rows of ``X``, taken as a constant, for the kernels of r, and otherwise 1.
-        Y: Other points, for the rectangular matrix k(X[i], Y[j]).
+        Y: Other points, for the rectangular matrix k(X[i], Y[j]). Default: ``X``.
         cache_bytes: How much of the matrix products may keep for later products. Half of a
             symmetric matrix is all of it. The points and the bandwidth must then stay unchanged,
-            and products that record a graph do not use it.
-        **options: ``nu``, ``degree``, ``offset`` or ``coefficients``.
+            and products that record a graph do not use it. Default: 0.
+        **options: The kernel's options: ``nu=1.5`` for "matern", ``degree=3`` and ``offset=1`` for
+            "polynomial", and ``coefficients`` for "dot_product".
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> K = rla.kernels.KernelMatrix(torch.tensor([[1.0], [2.0]]), "linear")
+        >>> K @ torch.ones(2)
+        tensor([3., 6.])
     """
 
     @full_precision

@@ -1,6 +1,6 @@
 """`NystromFeatures`: features from a point's kernel values at a few of the training points."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 from torch import Tensor
@@ -33,20 +33,32 @@ class NystromFeatures(KernelModule):
     Args:
         rank: The number of features. If fewer landmarks already give the kernel to rounding, the
             remaining features are zero.
-        kernel: As for `KernelMatrix`. If it is "precomputed", `fit` takes the kernel matrix, and
-            a point is its row of kernel values at all the training points.
-        bandwidth: As for `KernelMatrix`.
-        sampling: "rpcholesky", randomly pivoted Cholesky, is the most accurate, and stores a
-            number for each point and candidate while it fits. "leverage" draws by recursive
-            `ridge_leverage_scores`. "uniform" is the fastest, and misses small clusters.
+        kernel: A name or a function of two blocks of points: "gaussian", "laplace", "laplace_l1",
+            "matern", "linear", "polynomial", "dot_product" or "angular", whose formulas
+            `KernelMatrix` gives. With "precomputed", `fit` takes the kernel matrix, and a point is
+            its row of kernel values at all the training points. Default: ``"gaussian"``.
+        bandwidth: A positive number, or one for each feature. Default: the median distance between
+            the points for the kernels of a distance, and otherwise 1.
+        sampling: "rpcholesky", randomly pivoted Cholesky, is the most accurate, and stores a number
+            for each point and candidate while it fits. "leverage" draws by recursive
+            `ridge_leverage_scores`. "uniform" is the fastest, and misses small clusters. Default:
+            ``"rpcholesky"``.
         oversample: How many more candidates than ``rank`` "rpcholesky" draws, to keep those that
             capture the most. The default is ``rank``. Zero fits several times faster.
-        seed: An int, a ``torch.Generator``, or None for the global generator.
-        **options: The kernel's options, as for `KernelMatrix`.
+        seed: An int, a ``torch.Generator``, or None for the global generator. Default: drawn from
+            torch's global generator.
+        **options: The kernel's options: ``nu=1.5`` for "matern", ``degree=3`` and ``offset=1`` for
+            "polynomial", and ``coefficients`` for "dot_product".
 
     Attributes:
         indices: The landmarks' rows in the training data.
         landmarks: Those rows; for a precomputed kernel, the indices again.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> X = torch.linspace(0, 3, 200)[:, None]
+        >>> rla.kernels.NystromFeatures(8, seed=0).fit(X).error(X) < 1e-3
+        True
     """
 
     _VALUES = ("rank", "sampling", "oversample", "seed")
@@ -67,7 +79,7 @@ class NystromFeatures(KernelModule):
         kernel: KernelLike = "gaussian",
         bandwidth: Bandwidth = None,
         *,
-        sampling: str = "rpcholesky",
+        sampling: Literal["rpcholesky", "leverage", "uniform"] = "rpcholesky",
         oversample: int | None = None,
         seed: Seed = None,
         **options: Any,

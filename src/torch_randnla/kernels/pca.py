@@ -1,7 +1,7 @@
 """`KernelPCA`: principal components in a kernel's feature space."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 from torch import Tensor
@@ -34,26 +34,44 @@ class KernelPCA(KernelModule):
 
     Args:
         rank: The number of components.
-        kernel: As for `KernelMatrix`. If it is "precomputed", `fit` takes the kernel matrix, and
-            a point is its row of kernel values at all the training points.
-        bandwidth: As for `KernelMatrix`. A stream takes the default from its first batch.
+        kernel: A name or a function of two blocks of points: "gaussian", "laplace", "laplace_l1",
+            "matern", "linear", "polynomial", "dot_product" or "angular", whose formulas
+            `KernelMatrix` gives. With "precomputed", `fit` takes the kernel matrix, and a point is
+            its row of kernel values at all the training points. Default: ``"gaussian"``.
+        bandwidth: A positive number, or one for each feature. Default: the median distance between
+            the points for the kernels of a distance, and otherwise 1. A stream takes it from its
+            first batch.
         method: "exact" runs `eigsh` on the centred kernel matrix, with a pass over it in each
             iteration. "nystrom" and "random_features" are PCA of those features. "streaming" keeps
             only a Nyström sketch of the random features' covariance, and has `partial_fit`.
-        features: The number of landmarks or random features. The default is 1,024 or four times
-            the rank, whichever is more, and no more landmarks than points.
-        sampling: How "nystrom" chooses its landmarks, as for `NystromFeatures`.
+            Default: ``"exact"``.
+        features: The number of landmarks or random features. The default is 1,024 or four times the
+            rank, whichever is more, and no more landmarks than points.
+        sampling: For "nystrom": how to choose the landmarks: by randomly pivoted Cholesky
+            ("rpcholesky"), which is the most accurate and stores a number for each point and
+            landmark, by ridge "leverage" scores, or at random ("uniform"). Default:
+            ``"rpcholesky"``.
         sketch_size: The columns of the stream's sketch; by default 256 or eight times the rank.
-        rtol: The tolerance of the eigenpairs, as for `eigsh`.
-        cache_bytes: How much of the matrix "exact" may keep, as for `KernelMatrix`.
-        seed: An int, a ``torch.Generator``, or None for the global generator.
-        **options: The kernel's options, as for `KernelMatrix`.
+        rtol: The residual of the eigenpairs, relative to their eigenvalues. Default: 1e-4 in single
+            precision and 1e-8 in double.
+        cache_bytes: How many bytes of the kernel matrix the iterations may keep, to save computing
+            it again. Default: 1 GiB.
+        seed: An int, a ``torch.Generator``, or None for the global generator. Default: drawn from
+            torch's global generator.
+        **options: The kernel's options: ``nu=1.5`` for "matern", ``degree=3`` and ``offset=1`` for
+            "polynomial", and ``coefficients`` for "dot_product".
 
     Attributes:
         eigenvalues: Those of the centred kernel matrix, descending. Divided by ``count`` they are
             the variances of the scores. A stream's are lower bounds on those of its features.
         count: The number of points fitted.
         converged: False, after a warning, if ``rtol`` was missed.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> X = torch.linspace(0, 3, 200)[:, None]
+        >>> rla.kernels.KernelPCA(2, seed=0).fit_transform(X).shape
+        torch.Size([200, 2])
     """
 
     _VALUES = (
@@ -92,9 +110,9 @@ class KernelPCA(KernelModule):
         kernel: KernelLike = "gaussian",
         bandwidth: Bandwidth = None,
         *,
-        method: str = "exact",
+        method: Literal["exact", "nystrom", "random_features", "streaming"] = "exact",
         features: int | None = None,
-        sampling: str = "rpcholesky",
+        sampling: Literal["rpcholesky", "leverage", "uniform"] = "rpcholesky",
         sketch_size: int | None = None,
         rtol: float | None = None,
         cache_bytes: int = 1 << 30,

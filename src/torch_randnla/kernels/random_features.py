@@ -1,7 +1,7 @@
 """`RandomFeatures`: a random map whose inner products are unbiased for a kernel."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from torch import Tensor, nn
 
@@ -27,13 +27,25 @@ class RandomFeatures(KernelModule):
     Args:
         in_features: The dimension of a point.
         out_features: The number of features.
-        kernel: The name of a kernel, as for `KernelMatrix`.
-        bandwidth: As for `KernelMatrix`. To use the median distance, leave it out and call `fit`.
+        kernel: The name of a kernel: "gaussian", "laplace", "laplace_l1", "matern", "linear",
+            "polynomial", "dot_product" or "angular", whose formulas `KernelMatrix` gives. Default:
+            ``"gaussian"``.
+        bandwidth: A positive number, or one for each feature. Default: for the kernels of a
+            distance, the median distance between the points given to `fit`; otherwise 1.
         method: "orthogonal", the default, has the least variance. "iid" draws independent
-            directions, and is the only choice for "laplace_l1". "structured" replaces the matrix
-            of directions by Hadamard transforms, for points of many dimensions.
-        seed: An int, a ``torch.Generator``, or None for the global generator.
-        **options: The kernel's options, as for `KernelMatrix`.
+            directions, and is the only choice for "laplace_l1". "structured" replaces the matrix of
+            directions by Hadamard transforms, for points of many dimensions.
+        seed: An int, a ``torch.Generator``, or None for the global generator. Default: drawn from
+            torch's global generator.
+        **options: The kernel's options: ``nu=1.5`` for "matern", ``degree=3`` and ``offset=1`` for
+            "polynomial", and ``coefficients`` for "dot_product".
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> features = rla.kernels.RandomFeatures(3, 4096, bandwidth=1.0, seed=0)
+        >>> x, y = features(torch.eye(3)[:2])
+        >>> round(float(x @ y), 1)  # exp(-1)
+        0.4
     """
 
     _VALUES = ("out_features", "method")
@@ -46,7 +58,7 @@ class RandomFeatures(KernelModule):
         kernel: str = "gaussian",
         bandwidth: Bandwidth = None,
         *,
-        method: str | None = None,
+        method: Literal["orthogonal", "iid", "structured"] | None = None,
         seed: Seed = None,
         **options: Any,
     ) -> None:

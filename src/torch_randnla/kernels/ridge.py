@@ -1,7 +1,7 @@
 """`KernelRidge`: kernel ridge regression, in full or restricted to landmarks."""
 
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 from torch import Tensor
@@ -47,21 +47,29 @@ class KernelRidge(KernelModule):
     differentiable in the input; the fit is a constant.
 
     Args:
-        kernel: As for `KernelMatrix`. If it is "precomputed", `fit` takes the kernel matrix, and
-            a point is its row of kernel values at all the training points.
-        bandwidth: As for `KernelMatrix`.
-        ridge: The regularization, which is not scaled by the number of points.
-        landmarks: The number of landmarks, or None for the full solution.
-        sampling: How to choose them, as for `NystromFeatures`. Only "rpcholesky" stores a number
-            for each point and landmark.
-        rtol: The relative residual of the full solution, as for `solve`.
-        max_iterations: The most iterations, as for `solve`.
+        kernel: A name or a function of two blocks of points: "gaussian", "laplace", "laplace_l1",
+            "matern", "linear", "polynomial", "dot_product" or "angular", whose formulas
+            `KernelMatrix` gives. With "precomputed", `fit` takes the kernel matrix, and a point is
+            its row of kernel values at all the training points. Default: ``"gaussian"``.
+        bandwidth: A positive number, or one for each feature. Default: the median distance between
+            the points for the kernels of a distance, and otherwise 1.
+        ridge: The regularization, which is not scaled by the number of points. Default: 1.0.
+        landmarks: The number of landmarks. Default: none, for the full solution.
+        sampling: How to choose the landmarks: by randomly pivoted Cholesky ("rpcholesky"), which is
+            the most accurate and stores a number for each point and landmark, by ridge "leverage"
+            scores, or at random ("uniform"). Default: ``"rpcholesky"``.
+        rtol: The relative residual of the full solution. Default: 4e-11 in double and 2e-5 in
+            single precision.
+        max_iterations: The most iterations. Default: 10n, but between 100 and 10,000.
         preconditioner_rank: The number of randomly pivoted columns in the preconditioner. By
             default it is 10√n, within half a GiB. Up to 6,144 points all of K is factored instead,
             if ``cache_bytes`` has room for it and its factor.
-        cache_bytes: How much of K the iterations may keep, as for `KernelMatrix`.
-        seed: An int, a ``torch.Generator``, or None for the global generator.
-        **options: The kernel's options, as for `KernelMatrix`.
+        cache_bytes: How many bytes of the kernel matrix the iterations may keep, to save computing
+            it again. Default: 1 GiB.
+        seed: An int, a ``torch.Generator``, or None for the global generator. Default: drawn from
+            torch's global generator.
+        **options: The kernel's options: ``nu=1.5`` for "matern", ``degree=3`` and ``offset=1`` for
+            "polynomial", and ``coefficients`` for "dot_product".
 
     Attributes:
         centres: The points x_i of the sum; for a precomputed kernel, their indices.
@@ -70,6 +78,13 @@ class KernelRidge(KernelModule):
             the landmarks' Nyström approximation.
         iterations: The number of iterations; zero with landmarks.
         converged: False, after a warning, if ``rtol`` was missed.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> X = torch.linspace(0, 3, 200)[:, None]
+        >>> model = rla.kernels.KernelRidge(ridge=1e-3, seed=0).fit(X, X[:, 0].sin())
+        >>> round(model(torch.tensor([[1.0]])).item(), 2)
+        0.84
     """
 
     _VALUES = (
@@ -89,7 +104,7 @@ class KernelRidge(KernelModule):
         ridge: float = 1.0,
         *,
         landmarks: int | None = None,
-        sampling: str = "rpcholesky",
+        sampling: Literal["rpcholesky", "leverage", "uniform"] = "rpcholesky",
         rtol: float | None = None,
         max_iterations: int | None = None,
         preconditioner_rank: int | None = None,

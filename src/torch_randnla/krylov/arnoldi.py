@@ -43,12 +43,19 @@ def arnoldi(A: MatrixLike, v: Any, steps: int, *, progress: bool | None = None) 
         v: The start vector, or an n×s block whose columns start independent runs that share each
             product with ``A``.
         steps: The number k of products, of which at most n are made.
-        progress: Whether to show a progress bar.
+        progress: Whether to show a progress bar. Default: on a terminal, after two seconds.
 
     Returns:
         ``Q`` of shape (n, k + 1) and ``H`` of shape (k + 1, k), with a leading axis of length s
         for a block. A run ends when its subspace is invariant: its later columns are zero, and k
         is the length of the longest run. Not differentiable.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.randn(10, 10)
+        >>> Q, H = rla.arnoldi(A, torch.ones(10), 4)
+        >>> torch.allclose(A @ Q[:, :-1], Q @ H, atol=1e-5)
+        True
     """
     operator = CountedOperator(as_square(A, "arnoldi"), "arnoldi")
     X = as_block(operator, "v", v)

@@ -1,6 +1,6 @@
 """A function of a Hermitian matrix, applied to vectors."""
 
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -52,7 +52,7 @@ def apply_function(
     f: Elementwise,
     v: Any,
     *,
-    method: str = "lanczos",
+    method: Literal["lanczos", "chebyshev"] = "lanczos",
     steps: int | None = None,
     rtol: float | None = None,
     max_steps: int = 1000,
@@ -61,19 +61,32 @@ def apply_function(
 ) -> Tensor:
     """f(A)v for a Hermitian matrix, from products with it. Not differentiable.
 
+    The methods are those of Druskin and Knizhnerman (1989).
+
     Args:
         A: A Hermitian matrix.
         f: A function of each entry of a float64 tensor, such as ``torch.exp``. It may be complex.
         v: A vector, or a block of columns.
         method: ``"lanczos"`` adapts to the spectrum. It keeps its basis while that is small, and
-            otherwise makes every product twice. ``"chebyshev"`` holds four vectors per column
-            and multiplies twice per step.
-        steps: A fixed number of steps, instead of a tolerance.
-        rtol: Stop once each column changes by less than this share of its length (of
-            max |f| · |v| for ``"chebyshev"``): 1e-4 in single precision and 1e-8 in double.
-        max_steps: The steps after which to give up with a `ConvergenceWarning`.
-        bounds: An interval that holds the spectrum, for ``"chebyshev"``; by default estimated.
-        progress: Whether to show a progress bar.
+            otherwise makes every product twice. ``"chebyshev"`` holds four vectors per column and
+            multiplies twice per step. Default: ``"lanczos"``.
+        steps: A fixed number of steps, instead of a tolerance. Default: as many as ``rtol`` needs.
+        rtol: Stop once each column changes by less than this share of its length (of max |f| · |v|
+            for ``"chebyshev"``), and for ``"lanczos"`` once a Gauss-Radau bound on v*f(A)v agrees.
+            Default: 1e-4 in single precision and 1e-8 in double.
+        max_steps: The steps after which to give up with a `ConvergenceWarning`. Default: 1000.
+        bounds: An interval that holds the spectrum. ``"chebyshev"`` interpolates on it, and it
+            tightens the bound of ``"lanczos"``. Default: estimated.
+        progress: Whether to show a progress bar. Default: on a terminal, after two seconds.
+
+    Returns:
+        f(A)v, shaped like ``v``.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
+        >>> rla.apply_function(A, torch.square, torch.tensor([1.0, 0.0])).round(decimals=3)
+        tensor([5., 4.])
     """
     check_choice("method", method, ("lanczos", "chebyshev"))
     operator = CountedOperator(as_square(A, "apply_function"), "apply_function")

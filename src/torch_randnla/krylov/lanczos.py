@@ -285,18 +285,25 @@ def lanczos(
         v: The start vector, or an n×s block whose columns start independent runs that share each
             product with ``A``.
         steps: The number k of steps.
-        block: Make one run on the span of all the columns (Golub and Underwood, 1977), which
-            finds up to s copies of a repeated eigenvalue. Dependent columns are dropped.
-        reorthogonalize: Keep ``Q`` orthonormal to rounding. Without it the extreme eigenvalues
-            of ``T`` and its quadrature rule stay accurate, but spurious copies appear.
+        block: Make one run on the span of all the columns (Golub and Underwood, 1977), which finds
+            up to s copies of a repeated eigenvalue. Dependent columns are dropped. Default: False.
+        reorthogonalize: Keep ``Q`` orthonormal to rounding. Without it the extreme eigenvalues of
+            ``T`` and its quadrature rule stay accurate, but spurious copies appear. Default: True.
         keep_basis: Return ``Q``. Independent runs with neither this nor ``reorthogonalize`` hold
-            only a few vectors each.
-        progress: Whether to show a progress bar.
+            only a few vectors each. Default: True.
+        progress: Whether to show a progress bar. Default: on a terminal, after two seconds.
 
     Returns:
         ``Q`` of shape (n, k) and ``T`` of shape (k, k), with a leading axis of length s for
         independent runs. A run ends when its subspace is invariant: its later columns are zero,
         and k is the length of the longest run. Not differentiable.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
+        >>> Q, T = rla.lanczos(A, torch.tensor([1.0, 0.0]), 2)
+        >>> T.tolist()
+        [[2.0, 1.0], [1.0, 2.0]]
     """
     operator = CountedOperator(as_square(A, "lanczos"), "lanczos")
     X = as_block(operator, "v", v)

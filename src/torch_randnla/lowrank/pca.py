@@ -134,8 +134,8 @@ def pca(
 
     Args:
         X: Any kind of matrix, with one sample a row.
-        rank: The number of components; with ``tol``, the most that are allowed. One of the two
-            must be given.
+        rank: The number of components; with ``tol``, the most that are allowed. One of the two must
+            be given. Default: None.
         tol: The relative Frobenius error to reach: tol² is the share of variance left unexplained.
             Default: none, so that ``rank`` decides.
         center: Whether to remove the mean. Default: True.
@@ -147,9 +147,10 @@ def pca(
         ``(U, S, Vh)``, with ``.mean``, ``.explained_variance``, ``.transform`` and more.
 
     Example:
+        >>> import torch, torch_randnla as rla
         >>> X = torch.tensor([[1.0, 7.0], [2.0, 7.0], [3.0, 7.0]])
-        >>> rla.pca(X, 1, seed=0).explained_variance
-        tensor([1.0000])
+        >>> round(rla.pca(X, 1, seed=0).explained_variance.item(), 4)
+        1.0
     """
     target = MatrixAccess(as_operator(X), Stream(seed), "X")
     budget = Budget.of("pca", target.shape, rank, tol)

@@ -27,7 +27,21 @@ class LinearOperator:
     ``_matmat``, and ``_rmatmat`` unless the matrix is Hermitian. Both receive a two-dimensional
     block of the operator's own dtype, which they must not change.
 
-    ``hermitian=True`` is a promise; ``False`` only means that nothing is known.
+    Args:
+        shape: ``(m, n)``.
+        dtype: The dtype of the blocks that it is given, and of their products.
+        device: Where those blocks are.
+        hermitian: A promise that the matrix equals its conjugate transpose. False only means that
+            nothing is known. Default: False.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> class Flip(rla.LinearOperator):
+        ...     def _matmat(self, X):
+        ...         return X.flip(0)
+        >>> A = Flip((2, 2), torch.float32, "cpu", hermitian=True)
+        >>> A.shifted(10) @ torch.tensor([1.0, 2.0])
+        tensor([12., 21.])
     """
 
     # Makes NumPy hand `array @ A` to __rmatmul__.

@@ -139,16 +139,16 @@ def as_operator(
     """Wrap a matrix, a diagonal, or a function that multiplies by a matrix.
 
     Args:
-        A: A dense or sparse tensor, a NumPy array, a SciPy sparse matrix or ``LinearOperator``,
-            a `LinearOperator`, or a function from an n×k block to an m×k block.
+        A: A dense or sparse tensor, a NumPy array, a SciPy sparse matrix or ``LinearOperator``, a
+            `LinearOperator`, or a function from an n×k block to an m×k block.
         shape: ``(m, n)``. A function needs it. Default: the shape of the matrix.
         adjoint: The function that multiplies by the conjugate transpose. Default: none, so that
             only the methods which multiply by ``A`` alone can be used.
         hermitian: A promise that the matrix equals its conjugate transpose. Default: False.
-        dtype: What a function is called with, or what a stored matrix is converted to. Default:
-            the matrix's own, and torch's default for a function.
-        device: Where a function's blocks are made, or where a stored matrix is moved. Default:
-            the matrix's own, and torch's default for a function.
+        dtype: What a function is called with, or what a stored matrix is converted to. Default: the
+            matrix's own, and torch's default for a function.
+        device: Where a function's blocks are made, or where a stored matrix is moved. Default: the
+            matrix's own, and torch's default for a function.
         diagonal: Whether ``A`` is a vector that stands for diag(A). The operator then also has
             ``.diagonal()`` and ``.inverse()``. Default: False.
 
@@ -156,6 +156,7 @@ def as_operator(
         A `LinearOperator`, whose products are differentiable in the tensors that it is made of.
 
     Example:
+        >>> import torch, torch_randnla as rla
         >>> running_sum = rla.as_operator(lambda X: X.cumsum(0), shape=(3, 3))
         >>> weights = rla.as_operator(torch.tensor([1.0, 10.0, 100.0]), diagonal=True)
         >>> (running_sum @ weights) @ torch.ones(3)

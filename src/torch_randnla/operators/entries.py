@@ -17,6 +17,20 @@ class EntryOperator(LinearOperator):
     Subclass it: call ``__init__(shape, dtype, device, hermitian)`` and define `entries`.
     Everything else follows from that, though `diagonal` is worth defining too: the default
     computes 32 entries for each one that it keeps.
+
+    Args:
+        shape: ``(m, n)``.
+        dtype: The dtype of the entries.
+        device: Where they are computed.
+        hermitian: A promise that the matrix equals its conjugate transpose. Default: False.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> class Minimum(rla.EntryOperator):
+        ...     def entries(self, rows, columns):
+        ...         return torch.minimum(rows[:, None], columns).float()
+        >>> Minimum((3, 3), torch.float32, "cpu", hermitian=True) @ torch.ones(3)
+        tensor([0., 2., 3.])
     """
 
     def entries(self, rows: Tensor, columns: Tensor) -> Tensor:

@@ -100,11 +100,20 @@ def eig_normal(
 
     Args:
         A: An n×n matrix; or a family, as a list of them or a k×n×n tensor.
-        hermitian: Say that every member is Hermitian. The eigenvalues are then real, and so are
-            the eigenvectors of real input.
+        hermitian: Say that every member is Hermitian. The eigenvalues are then real, and so are the
+            eigenvectors of real input. Default: False.
         rtol: The largest residual that is accepted, by default 1e-7 in double and 3e-3 in single
             precision. A larger one raises a ValueError.
-        seed: The source of randomness.
+        seed: The source of randomness. Default: drawn from torch's global generator.
+
+    Returns:
+        A `NormalEigResult`, which unpacks as ``eigenvalues, eigenvectors``.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> rotation = torch.tensor([[0.0, -1.0], [1.0, 0.0]])
+        >>> sorted(rla.eig_normal(rotation, seed=0).eigenvalues.imag.round().tolist())
+        [-1.0, 1.0]
     """
     given = _as_family(A).detach()
     if given.ndim not in (2, 3) or given.shape[-1] != given.shape[-2] or given.numel() == 0:

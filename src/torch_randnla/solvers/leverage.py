@@ -1,6 +1,7 @@
 """Leverage scores: the diagonal of the projector onto the range of a matrix."""
 
 import math
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -72,7 +73,7 @@ def _leading(A: LinearOperator, rank: int, exact: bool, stream: Stream) -> Tenso
 @torch.no_grad()
 def leverage_scores(
     A: MatrixLike,
-    method: str = "exact",
+    method: Literal["exact", "fast"] = "exact",
     *,
     rank: int | None = None,
     ridge: float = 0.0,
@@ -88,15 +89,26 @@ def leverage_scores(
 
     Args:
         A: An m×n matrix or operator, of any rank.
-        method: "exact", or "fast" (Drineas, Magdon-Ismail, Mahoney and Woodruff, 2012), which
-            takes two passes over A and has a relative error of about √(2/probes) in each score.
+        method: "exact", or "fast" (Drineas, Magdon-Ismail, Mahoney and Woodruff, 2012), which takes
+            two passes over A and has a relative error of about √(2/probes) in each score. Default:
+            ``"exact"``.
         rank: Take only the range of this many leading singular vectors, from a dense SVD for
-            "exact" and from `svd` for "fast".
-        ridge: Gives the diagonal of A (A*A + ridge·I)⁻¹ A*.
-        sketch: For "fast": a family's name or an instance.
-        sketch_size: For "fast": its number of rows.
+            "exact" and from `svd` for "fast". Default: the whole range.
+        ridge: Gives the diagonal of A (A*A + ridge·I)⁻¹ A*. Default: 0.0.
+        sketch: For "fast": a family's name or an instance. Default: ``"sparse_sign"``.
+        sketch_size: For "fast": its number of rows. Default: about 8n.
         probes: For "fast": the number of random directions, 32 by default.
-        seed: The source of randomness. For "exact" it affects only the rounding errors.
+        seed: The source of randomness. For "exact" it affects only the rounding errors. Default:
+            drawn from torch's global generator.
+
+    Returns:
+        A tensor of m scores.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.tensor([[1.0, 0.0], [0.0, 1.0], [0.0, 1.0]])
+        >>> rla.leverage_scores(A, seed=0).round(decimals=3).tolist()
+        [1.0, 0.5, 0.5]
     """
     check_choice("method", method, ("exact", "fast"))
     operator, ridge, stream = as_operator(A), check_real("ridge", ridge), Stream(seed)
@@ -124,12 +136,32 @@ def leverage_scores(
 
 
 def coherence(
-    A: MatrixLike, method: str = "exact", *, rank: int | None = None, seed: Seed = None
+    A: MatrixLike,
+    method: Literal["exact", "fast"] = "exact",
+    *,
+    rank: int | None = None,
+    seed: Seed = None,
 ) -> Tensor:
     """The largest of the `leverage_scores`, between rank/m and 1.
 
     Uniform sampling needs about m times this many rows, and a logarithm more, to keep the rank.
     "fast" takes the largest of noisy scores, so it tends to be too large.
+
+    Args:
+        A: An m×n matrix or operator.
+        method: "exact", or "fast" (Drineas, Magdon-Ismail, Mahoney and Woodruff, 2012). Default:
+            ``"exact"``.
+        rank: Take only the range of this many leading singular vectors. Default: the whole range.
+        seed: The source of randomness. Default: drawn from torch's global generator.
+
+    Returns:
+        A scalar tensor.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.tensor([[1.0, 0.0], [0.0, 1.0], [0.0, 1.0]])
+        >>> round(float(rla.coherence(A, seed=0)), 3)
+        1.0
     """
     scores = leverage_scores(A, method, rank=rank, seed=seed)
     return scores.max() if len(scores) else scores.sum()

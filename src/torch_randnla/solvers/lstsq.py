@@ -1,7 +1,7 @@
 """`lstsq` and `lsqr`: their arguments."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -22,6 +22,21 @@ from torch_randnla.solvers.least_squares.single import solve_system
 from torch_randnla.solvers.least_squares.small import solve_small
 from torch_randnla.solvers.results import LeastSquaresSolution
 
+Method = Literal[
+    "auto",
+    "direct",
+    "cholesky",
+    "spir",
+    "fossils",
+    "sketch_and_precondition",
+    "blendenpik",
+    "lsrn",
+    "iterative_sketching",
+    "sketch_and_solve",
+    "kaczmarz",
+    "weighted_sgd",
+    "lsqr",
+]
 _COUNTS = ("max_iterations", "passes", "sketch_size", "average", "block_size")
 
 
@@ -46,14 +61,14 @@ def _settings(method: str, options: dict[str, Any]) -> Settings:
 def lstsq(
     A: MatrixLike,
     b: Any,
-    method: str = "auto",
+    method: Method = "auto",
     ridge: float | Tensor = 0.0,
     *,
     rtol: float | None = None,
     rcond: float | None = None,
     sketch: str | Sketch | None = None,
     sketch_size: int | None = None,
-    variant: str | None = None,
+    variant: Literal["momentum", "damped", "plain", "fresh"] | None = None,
     average: int | None = None,
     block_size: int | None = None,
     tail_average: bool | None = None,
@@ -64,7 +79,7 @@ def lstsq(
     seed: Seed = None,
     progress: bool | None = None,
 ) -> LeastSquaresSolution:
-    """The least x that minimizes ‖Ax - b‖² + ridge·‖x‖², for A of any shape and rank.
+    """The minimum-norm solution of min ‖Ax - b‖² + ridge·‖x‖², for A of any shape and rank.
 
     The solution is differentiable once in A, b and ridge, at constant rank, by further solves with
     the same factor. That of a method of low accuracy is detached.
@@ -75,29 +90,45 @@ def lstsq(
         b: A vector, or a block with a column for each right-hand side.
         method: "auto" takes the fastest of the backward stable "direct", "cholesky", "spir" and
             "lsqr". As stable are "fossils" (like "spir", by Epperly, Meier and Nakatsukasa, 2024)
-            and "sketch_and_precondition" (Rokhlin and Tygert, 2008), with its settings
-            "blendenpik" (Avron, Maymounkov and Toledo, 2010) and "lsrn" (Meng, Saunders and
-            Mahoney, 2014). "iterative_sketching" (Pilanci and Wainwright, 2016) is forward stable.
-            "sketch_and_solve", "kaczmarz" and "weighted_sgd" are of low accuracy.
-        ridge: The nonnegative weight of the penalty.
+            and "sketch_and_precondition" (Rokhlin and Tygert, 2008), with its settings "blendenpik"
+            (Avron, Maymounkov and Toledo, 2010) and "lsrn" (Meng, Saunders and Mahoney, 2014).
+            "iterative_sketching" (Pilanci and Wainwright, 2016) is forward stable.
+            "sketch_and_solve", "kaczmarz" and "weighted_sgd" are of low accuracy. Default:
+            ``"auto"``.
+        ridge: The nonnegative weight of the penalty. Default: 0.0.
         rtol: The aim for the backward error. By default it is the machine epsilon, and 1e-3 for
             "kaczmarz" and "weighted_sgd".
-        rcond: Treat singular values below ``rcond`` times the largest as zero, as LAPACK does,
-            by the direct method. By default only rounding noise is, whatever the columns' units.
-        sketch: A family's name, "leverage" for leverage score sampling, or an instance. It maps
-            the longer side of A. With "kaczmarz" it selects sketch-and-project.
-        sketch_size: The number of rows of the sketch.
-        variant: For "iterative_sketching": "momentum" (the default), "damped", "plain", or
-            "fresh" for a new sketch at each step.
-        average: For "sketch_and_solve": over how many sketches to average.
-        block_size: For "kaczmarz" and "weighted_sgd": the rows in a step.
-        tail_average: For the same two: False always returns the last iterate.
-        passes: The most passes of iterative refinement. One is not backward stable.
-        x0: A first iterate, in place of the solution of the sketched problem.
-        max_iterations: The most iterations.
-        callback: Called with the iterate after each iteration.
-        seed: The source of randomness.
-        progress: Whether to show a progress bar.
+        rcond: Treat singular values below ``rcond`` times the largest as zero, as LAPACK does, by
+            the direct method. By default only rounding noise is, whatever the columns' units.
+        sketch: A family's name, "leverage" for leverage score sampling, or an instance. It maps the
+            longer side of A. With "kaczmarz" it selects sketch-and-project. Default:
+            ``"sparse_sign"``, unless the method names another.
+        sketch_size: The number of rows of the sketch. Default: a few times the shorter side of A,
+            chosen by the method.
+        variant: For "iterative_sketching": "momentum" (the default), "damped", "plain", or "fresh"
+            for a new sketch at each step.
+        average: For "sketch_and_solve": over how many sketches to average. Default: 1.
+        block_size: For "kaczmarz" and "weighted_sgd": the rows in a step. Default: 1 for "kaczmarz"
+            without a sketch, and otherwise chosen from the shape of A.
+        tail_average: For the same two: False always returns the last iterate. Default: True.
+        passes: The most passes of iterative refinement. One is not backward stable. Default: as
+            many as still gain.
+        x0: A first iterate, in place of the solution of the sketched problem. Default: that
+            solution, or zero.
+        max_iterations: The most iterations. Default: 500 with a sketch, and otherwise by size.
+        callback: Called with the iterate after each iteration. Default: none.
+        seed: The source of randomness. Default: drawn from torch's global generator.
+        progress: Whether to show a progress bar. Default: on a terminal, after two seconds.
+
+    Returns:
+        A `LeastSquaresSolution`, with ``.solution``, ``.residual``, ``.backward_error``, ``.rank``,
+        ``.iterations``, ``.converged`` and ``.method``.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A, b = torch.tensor([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]]), torch.tensor([1.0, 3.0, 5.0])
+        >>> rla.lstsq(A, b, seed=0).solution.round(decimals=3)
+        tensor([1., 2.])
     """
     options = {
         "rtol": rtol,
@@ -164,9 +195,30 @@ def lsqr(
     It needs memory for a few vectors only, but its iterations grow with the condition number. It
     is restarted from the true residual until the backward error is at most ``rtol``.
 
-    ``preconditioner`` is an n×n matrix or operator P that makes A P better conditioned, such as a
-    `top_k_preconditioner`; a function of a block must be Hermitian. If A has a null space, the
-    solution is the one that is nearest to ``x0`` in the variables P⁻¹x.
+    Columns of very different lengths are scaled to equal ones, so their units do not matter.
+
+    Args:
+        A: An m×n matrix, or an operator with an adjoint.
+        b: A vector of length m, or an m×k block.
+        ridge: The nonnegative weight of the penalty ridge·‖x‖². Default: 0.0.
+        rtol: The aim for the backward error. Default: the machine epsilon.
+        preconditioner: An n×n matrix or operator P that makes A P better conditioned, such as a
+            `top_k_preconditioner`; a function of a block must be Hermitian. Default: none.
+        x0: A first iterate. If A has a null space, the solution is the one nearest to it in the
+            variables P⁻¹x. Default: zero.
+        max_iterations: The most iterations. Default: 20 min(m, n), but between 200 and 20,000.
+        callback: Called with the iterate after each iteration. Default: none.
+        progress: Whether to show a progress bar. Default: on a terminal, after two seconds.
+
+    Returns:
+        A `LeastSquaresSolution`, with ``.solution``, ``.residual``, ``.backward_error``, ``.rank``,
+        ``.iterations``, ``.converged`` and ``.method``.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A, b = torch.tensor([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]]), torch.tensor([1.0, 3.0, 5.0])
+        >>> rla.lsqr(A, b).solution.round(decimals=3)
+        tensor([1., 2.])
     """
     operator, settings = as_operator(A), _settings("lsqr", {"rtol": rtol})
     if max_iterations is not None:

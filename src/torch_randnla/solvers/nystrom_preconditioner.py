@@ -123,17 +123,25 @@ class NystromPreconditioner(LinearOperator):
     Args:
         A: A positive semidefinite matrix or operator.
         rank: The number of products with A. If left out, it doubles from 10 until the
-            preconditioned condition number is estimated to be at most ``condition``.
-        shift: The multiple of the identity that is added to A.
-        condition: The aim of the adaptive rank.
-        max_rank: Where the adaptive rank stops; by default at most 1024, and less for a small or
-            a huge matrix.
-        seed: The seed of the test vectors.
-        progress: Whether to show a progress bar.
+            preconditioned condition number is estimated to be at most ``condition``. Default:
+            adaptive.
+        shift: The multiple of the identity that is added to A. Default: 0.0.
+        condition: The aim of the adaptive rank. Default: 30.0.
+        max_rank: Where the adaptive rank stops; by default at most 1024, and less for a small or a
+            huge matrix.
+        seed: The seed of the test vectors. Default: drawn from torch's global generator.
+        progress: Whether to show a progress bar. Default: on a terminal, after two seconds.
 
     Attributes:
         U: The n×rank orthonormal factor.
         eigenvalues: λ, in descending order.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> F, b = torch.randn(300, 5, dtype=torch.float64), torch.ones(300, dtype=torch.float64)
+        >>> P = rla.NystromPreconditioner(F @ F.T, rank=10, shift=0.1, seed=0)
+        >>> rla.solve(F @ F.T, b, 0.1, preconditioner=P).iterations <= 2
+        True
     """
 
     @full_precision

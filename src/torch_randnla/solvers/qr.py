@@ -1,6 +1,7 @@
 """The thin QR factorization of a tall matrix."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -130,7 +131,7 @@ def _qr(
 def qr(
     A: MatrixLike,
     *,
-    method: str = "auto",
+    method: Literal["auto", "cholesky", "householder"] = "auto",
     pivot: bool = False,
     rtol: float | None = None,
     seed: Seed = None,
@@ -144,11 +145,24 @@ def qr(
     Args:
         A: An m×n matrix. One that is not dense is made so, as Q is. For a DTensor that is sharded
             by rows, Q is sharded alike and R is replicated.
-        method: "auto", "cholesky" to try that method at any size, or "householder".
+        method: "auto", "cholesky" to try that method at any size, or "householder". Default:
+            ``"auto"``.
         pivot: Reveal the rank, by choosing columns greedily. Q then has only that many columns.
+            Default: False.
         rtol: With ``pivot``, the remainder of a column counts as zero below ``rtol`` times the
             longest column. By default that is the level of rounding noise.
         seed: The seed of the sketch. Without pivoting, it affects only the rounding errors.
+            Default: drawn from torch's global generator.
+
+    Returns:
+        A `QRResult`, which unpacks as ``Q, R``.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.randn(1000, 5)
+        >>> Q, R = rla.qr(A, seed=0)
+        >>> torch.allclose(Q @ R, A, atol=1e-4)
+        True
     """
     if not is_dtensor(A):
         operator = as_operator(A)

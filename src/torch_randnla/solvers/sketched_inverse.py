@@ -1,5 +1,7 @@
 """The inverse of A*A from a sketch, without its bias."""
 
+from typing import Literal
+
 import torch
 from torch import Tensor
 
@@ -57,7 +59,7 @@ def sketched_inverse(
     sketch_size: int | None = None,
     *,
     ridge: float = 0.0,
-    sketch: str = "sparse_sign",
+    sketch: Literal["sparse_sign", "gaussian", "rademacher", "less"] = "sparse_sign",
     average: int = 1,
     seed: Seed = None,
 ) -> Tensor:
@@ -72,10 +74,19 @@ def sketched_inverse(
         A: An m×n matrix or operator.
         sketch_size: The rows of a sketch: at least n + 4, or with a ridge, more than the effective
             dimension. By default 12n or so. From m on, the result is exact.
-        ridge: The nonnegative shift.
-        sketch: "sparse_sign", "gaussian", "rademacher" or "less".
-        average: Over how many independent sketches to average.
-        seed: The source of randomness.
+        ridge: The nonnegative shift. Default: 0.0.
+        sketch: "sparse_sign", "gaussian", "rademacher" or "less". Default: ``"sparse_sign"``.
+        average: Over how many independent sketches to average. Default: 1.
+        seed: The source of randomness. Default: drawn from torch's global generator.
+
+    Returns:
+        The n×n estimate.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.full((4000, 1), 0.005)  # A'A is 0.1
+        >>> round(rla.sketched_inverse(A, 1000, average=20, seed=0).item())
+        10
     """
     check_choice("sketch", sketch, _FAMILIES)
     T, ridge = TallMatrix(as_operator(A)), check_real("ridge", ridge)

@@ -173,17 +173,17 @@ def solve(
     Args:
         A: An n×n matrix or operator. Its dtype sets the precision.
         b: A vector of length n, or an n×k block.
-        shift: A nonnegative number, or ``as_operator(d, diagonal=True)`` to solve with
-            A + diag(d). A list or a 1-D tensor of s numbers asks for s systems, and the solution
-            and the residual then get a leading axis of length s. A tensor of n numbers is taken
-            for d only where n systems cannot be meant: with a diagonal or Kronecker-factored
-            preconditioner, or if they would not fit in memory. Default: 0.
-        rtol: The aim for ‖b - (A + shift·I)x‖/‖b‖, for each column. Default: 4e-11 in double
-            and 2e-5 in single precision; where rounding then stops all progress, 1e-7 and 3e-3
-            still count as converged.
+        shift: A nonnegative number, or ``as_operator(d, diagonal=True)`` to solve with A + diag(d).
+            A list or a 1-D tensor of s numbers asks for s systems, and the solution and the
+            residual then get a leading axis of length s. A tensor of n numbers is taken for d only
+            where n systems cannot be meant: with a diagonal or Kronecker-factored preconditioner,
+            or if they would not fit in memory. Default: 0.
+        rtol: The aim for ‖b - (A + shift·I)x‖/‖b‖, for each column. Default: 4e-11 in double and
+            2e-5 in single precision; where rounding then stops all progress, 1e-7 and 3e-3 still
+            count as converged.
         preconditioner: ``"nystrom"``, the default, builds one of adaptive rank. A
-            `NystromPreconditioner` is reused, at this call's shifts. Any other matrix, operator
-            or function of a block applies a positive definite approximate inverse of the shifted
+            `NystromPreconditioner` is reused, at this call's shifts. Any other matrix, operator or
+            function of a block applies a positive definite approximate inverse of the shifted
             matrix. None is plain conjugate gradients.
         x0: A first iterate, shaped like b. Default: zero.
         max_iterations: The most iterations. Default: 10n, but between 100 and 10,000.
@@ -194,6 +194,7 @@ def solve(
         A `Solution`, with ``.solution``, ``.residual``, ``.iterations`` and ``.converged``.
 
     Example:
+        >>> import torch, torch_randnla as rla
         >>> A, b = torch.ones(3, 3), torch.tensor([4.0, 5.0, 6.0])
         >>> prior = rla.as_operator(torch.tensor([1.0, 2.0, 3.0]), diagonal=True)
         >>> rla.solve(A, b, prior, seed=0).solution.round(decimals=3)
@@ -248,7 +249,31 @@ def cg(
     max_iterations: int | None = None,
     progress: bool | None = None,
 ) -> Solution:
-    """Conjugate gradients (Hestenes and Stiefel, 1952): `solve` with nothing randomized."""
+    """Conjugate gradients (Hestenes and Stiefel, 1952): `solve` with nothing randomized.
+
+    Args:
+        A: An n×n Hermitian positive semidefinite matrix or operator.
+        b: A vector of length n, or an n×k block.
+        shift: A nonnegative number, or ``as_operator(d, diagonal=True)``, to add to A. A list or a
+            1-D tensor of numbers asks for a system with each, on a leading axis. Default: 0.0.
+        rtol: The aim for the relative residual. Default: 4e-11 in double and 2e-5 in single
+            precision.
+        preconditioner: A matrix, an operator or a function of a block that applies a positive
+            definite approximate inverse. Default: none.
+        x0: A first iterate, shaped like b. Default: zero.
+        max_iterations: The most iterations. Default: 10n, but between 100 and 10,000.
+        progress: Whether to show a progress bar. Default: on a terminal, after two seconds.
+
+    Returns:
+        A `Solution`, with ``.solution``, ``.residual``, ``.iterations`` and ``.converged``. It is
+        differentiable once in A, b and shift.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
+        >>> rla.cg(A, torch.tensor([4.0, 5.0])).solution.round(decimals=3)
+        tensor([1., 2.])
+    """
     return solve(
         A, b, shift, rtol, preconditioner, x0=x0, max_iterations=max_iterations, progress=progress
     )

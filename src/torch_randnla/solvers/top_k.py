@@ -24,10 +24,22 @@ def top_k_preconditioner(
     Shalev-Shwartz, 2016). It serves a matrix of any shape with a few outlying singular values:
     take ``rank`` twice their number. V lies in the row space, so the solution stays the least.
 
-    ``iterations`` is the number of power steps.
+    Args:
+        A: An m×n matrix, or an operator with an adjoint.
+        rank: How many singular values to lower.
+        ridge: The ridge that `lsqr` will be given. Default: 0.0.
+        iterations: The number of power steps. Default: 1.
+        seed: The source of randomness. Default: drawn from torch's global generator.
 
-    P is the `NystromPreconditioner` of the square root of A*A + ridge·I, and is saved like one.
-    Pass the same ``ridge`` to `lsqr`.
+    Returns:
+        P, as the `NystromPreconditioner` of the square root of A*A + ridge·I. It is saved like one.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.diag(torch.tensor([1000.0, 100.0] + [1.0] * 48))
+        >>> P = rla.top_k_preconditioner(A, 4, seed=0)
+        >>> round(float(torch.linalg.cond(A @ P.to_dense())), 1)
+        1.0
     """
     operator, ridge = as_operator(A), check_real("ridge", ridge)
     (m, n), dtype = operator.shape, operator.dtype

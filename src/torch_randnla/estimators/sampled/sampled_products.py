@@ -1,6 +1,7 @@
 """An unbiased estimate of a matrix product from a sample of its terms."""
 
 import math
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -55,7 +56,7 @@ def sampled_matmul(
     *,
     rtol: float | None = None,
     failure: float = 0.05,
-    method: str = "optimal",
+    method: Literal["optimal", "uniform", "sketch"] = "optimal",
     sketch: str | Sketch = "sparse_sign",
     seed: Seed = None,
 ) -> SampledMatrix:
@@ -68,18 +69,27 @@ def sampled_matmul(
         A: A dense or sparse m×d matrix.
         B: A d×n matrix, or a vector.
         samples: The inner dimension of the product that is computed. From d on, it is exact.
-        rtol: Take instead as many as the matrix Bernstein inequality needs for a spectral error of
-            at most rtol·‖A‖‖B‖. It is 0.1 if neither is given. Finding the count costs a few
-            dozen thin products with A and B, so reuse ``.samples`` for similar matrices.
-        failure: The accepted chance of missing ``rtol``.
+            Default: as many as ``rtol`` needs.
+        rtol: In place of ``samples``, take as many as the matrix Bernstein inequality needs for a
+            spectral error of at most rtol·‖A‖‖B‖. Finding the count costs a few dozen thin products
+            with A and B, so reuse ``.samples`` for similar matrices. Default: 0.1.
+        failure: The accepted chance of missing ``rtol``. Default: 0.05.
         method: "optimal" draws in proportion to ‖A[:, j]‖‖B[j]‖, which has the least variance.
-            "uniform" draws blindly. "sketch" computes (AS*)(SB), and needs ``samples``.
-        sketch: The family of S, or an instance, which then sets ``samples``.
-        seed: The source of randomness.
+            "uniform" draws blindly. "sketch" computes (AS*)(SB), and needs ``samples``. Default:
+            ``"optimal"``.
+        sketch: The family of S, or an instance, which then sets ``samples``. Default:
+            ``"sparse_sign"``.
+        seed: The source of randomness. Default: drawn from torch's global generator.
 
     Returns:
         The estimate, with an ``.error`` whose square is unbiased. For "sketch" that holds for real
         data and the Gaussian and sign families, and roughly otherwise.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.ones(1, 1000)
+        >>> round(rla.sampled_matmul(A, A.T, 10, seed=0).value.item())
+        1000
     """
     check_choice("method", method, ("optimal", "uniform", "sketch"))
     samples, rtol, failure = checked_budget("samples", samples, rtol, failure)

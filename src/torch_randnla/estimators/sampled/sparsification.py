@@ -1,6 +1,7 @@
 """An unbiased sparse estimate of a matrix from a sample of its entries."""
 
 from collections.abc import Iterator
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -85,7 +86,7 @@ def sparsify(
     *,
     rtol: float | None = None,
     failure: float = 0.05,
-    method: str = "hybrid",
+    method: Literal["hybrid", "uniform"] = "hybrid",
     seed: Seed = None,
 ) -> SampledMatrix:
     """An unbiased sparse estimate of a matrix, from a sample of its entries. Not differentiable.
@@ -93,15 +94,23 @@ def sparsify(
     Args:
         A: A dense or sparse matrix.
         nnz: The number of draws, and so the most nonzeros. If A has no more, it is kept whole.
-        rtol: Take instead as many as the matrix Bernstein inequality needs for a spectral error of
-            at most rtol·‖A‖. It is 0.1 if neither is given.
-        failure: The accepted chance of missing ``rtol``.
+            Default: as many as ``rtol`` needs.
+        rtol: In place of ``nnz``, take as many as the matrix Bernstein inequality needs for a
+            spectral error of at most rtol·‖A‖. Default: 0.1.
+        failure: The accepted chance of missing ``rtol``. Default: 0.05.
         method: "hybrid" draws half by magnitude and half by its square (Kundu and Drineas, 2014).
-            "uniform" draws among the nonzeros blindly (Achlioptas and McSherry, 2007).
-        seed: The source of randomness.
+            "uniform" draws among the nonzeros blindly (Achlioptas and McSherry, 2007). Default:
+            ``"hybrid"``.
+        seed: The source of randomness. Default: drawn from torch's global generator.
 
     Returns:
         The estimate as a sparse COO tensor in ``.value``, with its exact expected ``.error``.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> sparse = rla.sparsify(torch.ones(100, 100), 50, seed=0).value
+        >>> len(sparse.values()) <= 50, round(sparse.sum().item())
+        (True, 10000)
     """
     check_choice("method", method, ("hybrid", "uniform"))
     nnz, rtol, failure = checked_budget("nnz", nnz, rtol, failure)

@@ -1,7 +1,7 @@
 """A few extreme eigenpairs of a Hermitian matrix."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -61,10 +61,10 @@ def _dense(A: CountedOperator, goal: WantedPairs) -> RitzPairs:
 def eigsh(
     A: MatrixLike,
     k: int,
-    which: str = "largest",
+    which: Literal["largest", "smallest", "magnitude"] = "largest",
     seed: Seed = None,
     *,
-    method: str = "lanczos",
+    method: Literal["lanczos", "power"] = "lanczos",
     rtol: float | None = None,
     atol: float = 0.0,
     start: Any = None,
@@ -75,29 +75,41 @@ def eigsh(
 ) -> Eigenpairs:
     """The k extreme eigenvalues of a Hermitian matrix, with their multiplicities and vectors.
 
+    The Lanczos iteration restarts as GD+k does (Stathopoulos and Saad, 1998).
+
     Args:
         A: A Hermitian matrix.
         k: The number of eigenpairs.
         which: ``"largest"`` (most positive), ``"smallest"`` (most negative) or ``"magnitude"``.
-        seed: The seed of the start vectors.
+            Default: ``"largest"``.
+        seed: The seed of the start vectors. Default: drawn from torch's global generator.
         method: ``"lanczos"`` is a restarted block iteration. ``"power"`` is the randomized block
-            power method, which holds fewer vectors and takes many more iterations.
-        rtol: Stop once each |Av - λv| ≤ ``atol + rtol * |λ|``, or is at the level of rounding.
-            The default is 1e-4 in single precision and 1e-8 in double. An eigenvalue's own error
-            is about the square of its residual over its distance from the rest.
-        atol: See ``rtol``. Set it for eigenvalues near zero.
+            power method, which holds fewer vectors and takes many more iterations. Default:
+            ``"lanczos"``.
+        rtol: Stop once each |Av - λv| ≤ ``atol + rtol * |λ|``, or is at the level of rounding. The
+            default is 1e-4 in single precision and 1e-8 in double. An eigenvalue's own error is
+            about the square of its residual over its distance from the rest.
+        atol: The absolute part of that tolerance. Set it for eigenvalues near zero. Default: 0.0.
         start: A guess at some of the eigenvectors, such as the last result for a matrix that
-            changes slowly. A wrong guess costs time only.
-        max_iterations: The most block products to make.
-        block_size: The most vectors that ``"lanczos"`` multiplies at once after the first
-            product. By default all that have not converged, which makes the fewest passes over a
-            Hessian's data; a small block makes fewer products in all.
+            changes slowly. A wrong guess costs time only. Default: random vectors.
+        max_iterations: The most block products to make. Default: 1000.
+        block_size: The most vectors that ``"lanczos"`` multiplies at once, after the k + 1 that
+            start a run. By default all that have not converged, which makes the fewest passes over
+            a Hessian's data. A small block can make fewer products in all; its result is confirmed
+            by further runs from a fresh vector, which find the copies of a repeated eigenvalue.
         basis_size: The most vectors in the basis of ``"lanczos"``, which also holds their products.
-        progress: Whether to show a progress bar.
+            Default: 8(k + 1), or at least 32, within 4 GiB.
+        progress: Whether to show a progress bar. Default: on a terminal, after two seconds.
 
     Returns:
         `Eigenpairs`, not differentiable. For the gradient of a simple eigenvalue, differentiate
         ``v.conj() @ (A @ v)``.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.diag(torch.tensor([5.0, 5.0, 3.0] + [1.0] * 97))
+        >>> rla.eigsh(A, 3, seed=0).eigenvalues.round(decimals=3)
+        tensor([5., 5., 3.])
     """
     found = find_eigenpairs(
         CountedOperator(as_square(A, "eigsh"), "eigsh"),

@@ -115,28 +115,45 @@ def logdet(
 ) -> Estimate:
     """Estimate log det(A + shift·I) of a positive definite matrix, by Lanczos quadrature.
 
+    The method is that of Ubaru, Chen and Saad (2017), and its preconditioning that of Wenger,
+    Pleiss, Hennig, Cunningham and Gardner (2022). Steps are added until a Gauss-Radau bound on the
+    bias is a quarter of the standard error.
+
     Args:
         A: A Hermitian matrix; positive semidefinite if ``rank`` is set.
-        probes: The number of probes, as in `trace_function`.
+        probes: The number of probes, 30 by default; with a tolerance the most, 1000 by default. The
+            answer is exact with a probe for each row, and by default up to 256 rows.
         steps: The products per probe; by default enough to make the bias negligible.
-        seed: The seed of the probes and the preconditioner.
+        seed: The seed of the probes and the preconditioner. Default: drawn from torch's global
+            generator.
         shift: A number, such as a Gaussian process's noise variance; or a vector or a diagonal
-            operator, such as a prior's precisions, for A + diag(shift). The estimate is better
-            when this is passed here than when it is added to ``A``. Default: 0.
+            operator, such as a prior's precisions, for A + diag(shift). The estimate is better when
+            this is passed here than when it is added to ``A``. Default: 0.
         rank: The rank of a preconditioner, whose determinant is known, so that only the rest is
-            estimated. On a kernel matrix a few hundred cut both the steps and the variance.
-            Where the diagonal can be read, ``rank`` more products give the preconditioned
-            matrix's trace, which serves as a control variate if that pays.
-        preconditioner: ``"cholesky"`` reads columns of ``A`` and is the cheaper; ``"nystrom"``
-            only multiplies. ``"auto"`` takes the first where entries can be read.
-        rtol: Add probes until the standard error is at most ``atol + rtol * |value|``.
-        atol: See ``rtol``.
-        confidence: Apply the tolerance to half the width of ``interval(confidence)`` instead.
-        max_steps: The steps after which to give up with a `ConvergenceWarning`.
-        progress: Whether to show a progress bar.
+            estimated. On a kernel matrix a few hundred cut both the steps and the variance. Where
+            the diagonal can be read, ``rank`` more products give the preconditioned matrix's trace,
+            which serves as a control variate if that pays. Default: 0, for none.
+        preconditioner: ``"cholesky"`` reads columns of ``A`` and is the cheaper; ``"nystrom"`` only
+            multiplies. ``"auto"`` takes the first where entries can be read. Default: ``"auto"``.
+        rtol: Add probes until the standard error is at most ``atol + rtol * |value|``. Default: no
+            tolerance.
+        atol: The absolute part of that tolerance. Default: 0 beside ``rtol``.
+        confidence: A probability. The tolerance then bounds half the width of
+            ``interval(confidence)``, in place of the standard error. Default: the standard error is
+            bounded.
+        max_steps: The steps after which to give up with a `ConvergenceWarning`. Default: 1000.
+        progress: Whether to show a progress bar. Default: on a terminal, after two seconds.
 
     Returns:
         An `Estimate`, differentiable once in ``shift`` and the tensors that define ``A``.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> prior = torch.full((500,), 2.0, requires_grad=True)
+        >>> estimate = rla.logdet(torch.eye(500), shift=prior, seed=0)
+        >>> estimate.value.backward()
+        >>> round(float(estimate), 1), round(float(prior.grad[0]), 3)
+        (549.3, 0.333)
     """
     matrix = as_square(A, "logdet")
     n, (shifted, added, by_row) = matrix.shape[0], _shifted(matrix, shift)

@@ -93,18 +93,27 @@ def spectral_projector(
 
     Each product runs Lanczos once, for more steps the nearer an eigenvalue is to an end.
 
+    It is a contour integral of the resolvent, by the rule of Sakurai and Sugiura (2003).
+
     Args:
         A: A Hermitian matrix.
         low: The lower end, which may be ``-inf``. Both ends should lie in gaps of the spectrum.
         high: The upper end, which may be ``inf``.
-        points: An even number N of points on the circle through both ends. An eigenvalue at t
-            radii from its centre gets the weight 1 / (1 + tᴺ). By default N meets ``rtol``.
-        rtol: The error in a product, relative to the length of the vector: 1e-4 in single
+        points: An even number N of points on the circle through both ends. An eigenvalue at t radii
+            from its centre gets the weight 1 / (1 + tᴺ). By default N meets ``rtol``.
+        rtol: The error in a product, relative to the length of the vector. Default: 1e-4 in single
             precision and 1e-8 in double.
-        max_steps: The steps after which a product gives up with a `ConvergenceWarning`.
+        max_steps: The steps after which a product gives up with a `ConvergenceWarning`. Default:
+            1000.
 
     Returns:
         A Hermitian `LinearOperator`, not differentiable. Its trace counts the eigenvalues.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
+        >>> (rla.spectral_projector(A, 2, 4) @ torch.tensor([2.0, 0.0])).round(decimals=3)
+        tensor([1., 1.])
     """
     operator = CountedOperator(as_square(A, "spectral_projector"), "spectral_projector")
     low, high = check_interval(low, high)

@@ -1,6 +1,7 @@
 """Estimating a `Density`, by Lanczos quadrature or the kernel polynomial method."""
 
 import math
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -70,7 +71,7 @@ def spectral_density(
     steps: int | None = None,
     seed: Seed = None,
     *,
-    method: str = "lanczos",
+    method: Literal["lanczos", "kpm"] = "lanczos",
     reorthogonalize: bool = False,
     bounds: tuple[float, float] | None = None,
     progress: bool | None = None,
@@ -84,16 +85,24 @@ def spectral_density(
         probes: The number of random sign vectors, 10 by default. The answer is exact with a probe
             for each row, and by default up to 256 rows.
         steps: The products per probe, 100 by default. They resolve about 1/steps of the spectrum.
-        seed: The seed of the probes.
+        seed: The seed of the probes. Default: drawn from torch's global generator.
         method: ``"lanczos"`` (Lin, Saad and Yang, 2016) locates outliers precisely. ``"kpm"``, the
-            kernel polynomial method (Silver and Röder, 1994), gives a smooth curve.
+            kernel polynomial method (Silver and Röder, 1994), gives a smooth curve. Default:
+            ``"lanczos"``.
         reorthogonalize: Keep the Lanczos basis and orthogonalize against it. This resolves a
             spectrum with large outliers in fewer steps, and holds ``steps`` vectors per probe.
+            Default: False.
         bounds: An interval that holds the spectrum, for ``"kpm"``; by default estimated.
-        progress: Whether to show a progress bar.
+        progress: Whether to show a progress bar. Default: on a terminal, after two seconds.
 
     Returns:
         A `Density`, not differentiable.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.diag(torch.tensor([10.0] * 5 + [1.0] * 495))
+        >>> round(float(rla.spectral_density(A, seed=0).count(5, 20)))
+        5
     """
     check_choice("method", method, ("lanczos", "kpm"))
     operator = CountedOperator(as_square(A, "spectral_density"), "spectral_density")

@@ -1,7 +1,7 @@
 """Traces and quadratic forms of a function of a Hermitian matrix."""
 
 from collections.abc import Sequence
-from typing import Any, overload
+from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor
@@ -68,7 +68,7 @@ def trace_function(
 def trace_function(
     A: MatrixLike,
     f: Elementwise | Sequence[Elementwise],
-    method: str = "lanczos",
+    method: Literal["lanczos", "krylov_aware", "chebyshev"] = "lanczos",
     probes: int | None = None,
     steps: int | None = None,
     seed: Seed = None,
@@ -77,7 +77,7 @@ def trace_function(
     atol: float | None = None,
     confidence: float | None = None,
     max_steps: int = 1000,
-    distribution: str = "signs",
+    distribution: Literal["signs", "sphere", "gaussian"] = "signs",
     bounds: tuple[float, float] | None = None,
     block_size: int = 4,
     depth: int = 10,
@@ -87,31 +87,42 @@ def trace_function(
 
     Args:
         A: A Hermitian matrix.
-        f: A continuous function of each entry of a float64 tensor, such as ``torch.log``; or a
-            list of them, which share all the products and give a list of estimates.
+        f: A continuous function of each entry of a float64 tensor, such as ``torch.log``; or a list
+            of them, which share all the products and give a list of estimates.
         method: ``"lanczos"`` is stochastic Lanczos quadrature (Ubaru, Chen and Saad, 2017).
             ``"krylov_aware"`` first traces a block Krylov subspace (Chen and Hallman, 2023), which
-            pays when a few extreme eigenvalues dominate f(A). ``"chebyshev"`` interpolates f
-            (Han et al., 2017), and takes more steps than Lanczos.
-        probes: The number of probes, 30 by default; with a tolerance the most, 1000 by default.
-            The answer is exact with a probe for each row, and by default up to 256 rows.
-        steps: The products per probe. By default they go on until the bias of the quadrature is
-            a quarter of the standard error. Either way ``stderr`` includes an estimate of it.
-        seed: The seed of the probes.
-        rtol: Add probes until the standard error is at most ``atol + rtol * |value|``.
-        atol: See ``rtol``.
-        confidence: Apply the tolerance to half the width of ``interval(confidence)`` instead.
-        max_steps: The steps after which to give up with a `ConvergenceWarning`.
+            pays when a few extreme eigenvalues dominate f(A). ``"chebyshev"`` interpolates f (Han
+            et al., 2017), and takes more steps than Lanczos. Default: ``"lanczos"``.
+        probes: The number of probes, 30 by default; with a tolerance the most, 1000 by default. The
+            answer is exact with a probe for each row, and by default up to 256 rows.
+        steps: The products per probe. By default they go on until the bias of the quadrature is a
+            quarter of the standard error. Either way ``stderr`` includes that bias, which for
+            Lanczos is a Gauss-Radau bound (Golub and Meurant, 1994).
+        seed: The seed of the probes. Default: drawn from torch's global generator.
+        rtol: Add probes until the standard error is at most ``atol + rtol * |value|``. Default: no
+            tolerance.
+        atol: The absolute part of that tolerance. Default: 0 beside ``rtol``.
+        confidence: A probability. The tolerance then bounds half the width of
+            ``interval(confidence)``, in place of the standard error. Default: the standard error is
+            bounded.
+        max_steps: The steps after which to give up with a `ConvergenceWarning`. Default: 1000.
         distribution: ``"signs"``, ``"sphere"`` or ``"gaussian"``. ``"krylov_aware"`` always uses
-            the sphere outside its subspace.
-        bounds: An interval that holds the spectrum, for ``"chebyshev"``; by default estimated.
-        block_size: The width of the subspace of ``"krylov_aware"``.
-        depth: Its number of blocks.
-        progress: Whether to show a progress bar.
+            the sphere outside its subspace. Default: ``"signs"``.
+        bounds: An interval that holds the spectrum. ``"chebyshev"`` interpolates on it, and it
+            tightens the bound of the other methods. Default: estimated.
+        block_size: The width of the subspace of ``"krylov_aware"``. Default: 4.
+        depth: Its number of blocks. Default: 10.
+        progress: Whether to show a progress bar. Default: on a terminal, after two seconds.
 
     Returns:
         An `Estimate`, differentiable once in the tensors that define ``A`` and ``f``. The
         gradient is an estimate from the same probes.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.diag(torch.linspace(1, 2, 500))
+        >>> round(float(rla.trace_function(A, torch.reciprocal, seed=0)), 1)
+        346.6
     """
     check_choice("method", method, ("lanczos", "chebyshev", "krylov_aware"))
     check_choice("distribution", distribution, DISTRIBUTIONS)
@@ -174,21 +185,27 @@ def quadratic_form(
 ) -> Estimate:
     """x*f(A)y for a Hermitian matrix, by Lanczos quadrature (Golub and Meurant, 1994).
 
-    It takes about half the steps of ``x @ apply_function(A, f, y)``, and keeps no basis.
+    It keeps no basis, unlike ``x @ apply_function(A, f, y)``, and stops on a Gauss-Radau bound.
 
     Args:
         A: A Hermitian matrix.
         f: A continuous function of each entry of a float64 tensor.
         x: A vector, or a block with a form for each column.
-        y: The same as ``x`` by default. Otherwise the forms of x ± y are combined.
-        steps: A fixed number of steps, instead of a tolerance.
-        rtol: The error to reach, relative to x*|f|(A)x, or to the like for x and y: 1e-4 in single
-            precision and 1e-8 in double.
-        max_steps: The steps after which to give up with a `ConvergenceWarning`.
-        progress: Whether to show a progress bar.
+        y: A second vector or block, for which the forms of x ± y are combined. Default: ``x``.
+        steps: A fixed number of steps, instead of a tolerance. Default: as many as ``rtol`` needs.
+        rtol: The error to reach, relative to x*|f|(A)x, or to the like for x and y. Default: 1e-4
+            in single precision and 1e-8 in double.
+        max_steps: The steps after which to give up with a `ConvergenceWarning`. Default: 1000.
+        progress: Whether to show a progress bar. Default: on a terminal, after two seconds.
 
     Returns:
         An `Estimate` whose ``stderr`` estimates the error of the quadrature. Not differentiable.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
+        >>> round(float(rla.quadratic_form(A, torch.reciprocal, torch.tensor([1.0, 0.0]))), 4)
+        0.6667
     """
     operator = CountedOperator(as_square(A, "quadratic_form"), "quadratic_form")
     function, X = ScalarFunction(f, operator), as_block(operator, "x", x)

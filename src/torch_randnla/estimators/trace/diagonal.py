@@ -1,6 +1,7 @@
 """The diagonal of a matrix that can only be multiplied."""
 
 import math
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -106,33 +107,44 @@ class XDiag(RangeEstimator):
 @full_precision
 def diagonal(
     A: MatrixLike,
-    method: str = "xdiag",
+    method: Literal["xdiag", "hutchinson"] = "xdiag",
     matvecs: int | None = None,
     seed: Seed = None,
     *,
     rtol: float | None = None,
     atol: float | None = None,
     confidence: float | None = None,
-    distribution: str = "signs",
+    distribution: Literal["signs", "sphere", "gaussian"] = "signs",
     progress: bool | None = None,
 ) -> Estimate:
     """Estimate the diagonal of a square matrix, with an error for each entry.
 
     Args:
         A: A square matrix.
-        method: ``"xdiag"`` (Epperly, Tropp and Webber, 2024) is far better when the singular
-            values decay, and needs an adjoint or a Hermitian matrix. ``"hutchinson"`` keeps no
-            vectors, and is better where the diagonal dominates.
-        matvecs: The number of products, or with a tolerance the most, as in `trace`.
-        seed: The seed of the probes.
-        rtol: Go on until |stderr| ≤ ``atol + rtol * |value|``, in the Euclidean norm.
-        atol: See ``rtol``.
-        confidence: Apply the tolerance to half the width of ``interval(confidence)`` instead.
-        distribution: ``"signs"``, ``"sphere"`` or ``"gaussian"``.
-        progress: Whether to show a progress bar.
+        method: ``"xdiag"`` (Epperly, Tropp and Webber, 2024) is far better when the singular values
+            decay, and needs an adjoint or a Hermitian matrix. ``"hutchinson"`` (Bekas, Kokiopoulou
+            and Saad, 2007) keeps no vectors, and is better where the diagonal dominates. Default:
+            ``"xdiag"``.
+        matvecs: The number of products, 100 by default; with a tolerance the most, 4096 by default.
+            The answer is exact with one for each column.
+        seed: The seed of the probes. Default: drawn from torch's global generator.
+        rtol: Go on until |stderr| ≤ ``atol + rtol * |value|``, in the Euclidean norm. Default: no
+            tolerance.
+        atol: The absolute part of that tolerance. Default: 0 beside ``rtol``.
+        confidence: A probability. The tolerance then bounds half the width of
+            ``interval(confidence)``, in place of the standard error. Default: the standard error is
+            bounded.
+        distribution: ``"signs"``, ``"sphere"`` or ``"gaussian"``. Default: ``"signs"``.
+        progress: Whether to show a progress bar. Default: on a terminal, after two seconds.
 
     Returns:
         An unbiased `Estimate` of a vector, not differentiable.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.diag(torch.arange(500.0))
+        >>> rla.diagonal(A, "hutchinson", 4, seed=0).value[:4].round()
+        tensor([0., 1., 2., 3.])
     """
     check_choice("method", method, ("xdiag", "hutchinson"))
     check_choice("distribution", distribution, DISTRIBUTIONS)

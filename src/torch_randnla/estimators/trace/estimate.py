@@ -1,6 +1,7 @@
 """The trace of a matrix that can only be multiplied."""
 
 import math
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -94,38 +95,56 @@ def _stacked(estimates: list[Estimate], batch: torch.Size) -> Estimate:
 @full_precision
 def trace(
     A: MatrixLike,
-    method: str = "xtrace",
+    method: Literal["xtrace", "xnystrace", "hutchinson", "hutch++", "nystrom++"] = "xtrace",
     matvecs: int | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     seed: Seed = None,
     *,
-    distribution: str | None = None,
+    distribution: Literal["signs", "sphere", "gaussian"] | None = None,
     confidence: float | None = None,
     progress: bool | None = None,
 ) -> Estimate:
     """Estimate the trace of a square matrix from its products with random vectors.
 
+    The methods are those of Hutchinson (1990); Meyer, Musco, Musco and Woodruff (2021) for Hutch++;
+    Persson, Cortinovis and Kressner (2022) for Nyström++; and Epperly, Tropp and Webber (2024) for
+    XTrace and XNysTrace.
+
     Args:
-        A: A square matrix.
+        A: A square matrix, or a dense tensor of shape (..., n, n), whose matrices each get their
+            own probes and their own entry of the result.
         method: ``"xtrace"`` suits any matrix. ``"xnystrace"`` is the most accurate for a positive
             semidefinite one, and multiplies only once. ``"hutchinson"`` keeps no vectors, and is
-            best where the diagonal dominates. ``"hutch++"`` and ``"nystrom++"`` are the
-            forerunners of the first two, with independent samples.
-        matvecs: The number of products, 100 by default; with a tolerance, the most to make, 4096
-            by default. Both defaults shrink to keep a method's vectors within 4 GiB. The answer
-            is exact if there is a product for each column.
-        rtol: Go on until the standard error is at most ``atol + rtol * |trace|``.
-        atol: See ``rtol``. Set it for a trace near zero.
-        seed: The seed of the probes.
-        distribution: ``"signs"`` (the default of ``"hutchinson"``), ``"sphere"`` (of the others)
-            or ``"gaussian"``. The probes are complex if ``A`` is, and signs are then phases.
-        confidence: Apply the tolerance to half the width of ``interval(confidence)`` instead.
-        progress: Whether to show a progress bar.
+            best where the diagonal dominates. ``"hutch++"`` and ``"nystrom++"`` are the forerunners
+            of the first two, with independent samples. Default: ``"xtrace"``.
+        matvecs: The number of products, 100 by default; with a tolerance, the most to make, 4096 by
+            default. Both defaults shrink to keep a method's vectors within 4 GiB. The answer is
+            exact if there is a product for each column.
+        rtol: Go on until the standard error is at most ``atol + rtol * |trace|``. Default: no
+            tolerance.
+        atol: The absolute part of that tolerance. Set it for a trace near zero. Default: 0 beside
+            ``rtol``.
+        seed: The seed of the probes. Default: drawn from torch's global generator.
+        distribution: ``"signs"``, ``"sphere"`` or ``"gaussian"``. The probes are complex if ``A``
+            is, and signs are then phases. Among fewer than 30 signs the last probe is from the
+            sphere, so that the samples cannot all agree by chance. Default: signs for
+            ``"hutchinson"``, and otherwise the sphere.
+        confidence: A probability. The tolerance then bounds half the width of
+            ``interval(confidence)``, in place of the standard error. Default: the standard error is
+            bounded.
+        progress: Whether to show a progress bar. Default: on a terminal, after two seconds.
 
     Returns:
         An unbiased `Estimate`, which is real if ``A`` is real or known to be Hermitian. Its
         derivatives in the tensors that define ``A`` are unbiased estimates too.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> F = torch.ones(500, 2, dtype=torch.float64)
+        >>> estimate = rla.trace(F @ F.T, matvecs=10, seed=0)
+        >>> round(float(estimate), 6), estimate.matvecs
+        (1000.0, 10)
     """
     check_choice("method", method, _METHODS)
     tolerance, rng = Tolerance.parse(rtol, atol, confidence), Stream(seed)
@@ -157,7 +176,7 @@ def matvecs_needed(
     rtol: float,
     *,
     confidence: float = 0.95,
-    method: str = "hutchinson",
+    method: Literal["hutchinson", "hutch++"] = "hutchinson",
     intrinsic_dimension: float = 1.0,
 ) -> int:
     """A budget that guarantees a relative error in the trace of a positive semidefinite matrix.
@@ -167,10 +186,19 @@ def matvecs_needed(
 
     Args:
         rtol: The relative error.
-        confidence: The least probability of staying within it.
+        confidence: The least probability of staying within it. Default: 0.95.
         method: ``"hutchinson"``, by the tail bounds of Laurent and Massart (2000), or
-            ``"hutch++"``, by Chebyshev's inequality.
+            ``"hutch++"``, by Chebyshev's inequality. Default: ``"hutchinson"``.
         intrinsic_dimension: A lower bound on tr A / |A|, which only ``"hutchinson"`` gains from.
+            Default: 1.0.
+
+    Returns:
+        The number of products, to pass to `trace` as ``matvecs``.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> rla.matvecs_needed(0.1, method="hutch++")
+        195
     """
     rtol = check_real("rtol", rtol, strict=True)
     failure = 1 - check_real("confidence", confidence, 0, 1, strict=True)
