@@ -5,7 +5,7 @@ OLDEST ?= .venv-oldest
 # The tests start many processes, which should not each compile the sources again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-oldest lint docs wheel bench-env clean
+.PHONY: demo test test-oldest lint docs wheel bench-env gpu-report clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/quickstart.py
@@ -38,6 +38,10 @@ wheel: $(VENV)/.dev
 	$(BIN)/python .ci/check_install.py dist/*.whl dist/*.tar.gz git+file://$(CURDIR)
 
 bench-env: $(VENV)/.bench
+
+# The device tests and the kernels' benchmarks on this machine's GPU, or on DEVICE=cuda:1 or cpu.
+gpu-report: $(VENV)/.report
+	$(BIN)/python -m benchmarks.gpu_report $(if $(DEVICE),--device $(DEVICE))
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

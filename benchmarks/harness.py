@@ -18,14 +18,19 @@ def describe_machine():
     print(f"{name}, {torch.get_num_threads()} threads, torch {torch.__version__}\n")
 
 
+def wait_for_gpu():
+    if torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    elif torch.mps.is_available():
+        torch.mps.synchronize()
+
+
 def timed(function):
     """The seconds that one call takes, and its result."""
-    if torch.cuda.is_initialized():
-        torch.cuda.synchronize()
+    wait_for_gpu()
     start = time.perf_counter()
     result = function()
-    if torch.cuda.is_initialized():
-        torch.cuda.synchronize()
+    wait_for_gpu()
     return time.perf_counter() - start, result
 
 

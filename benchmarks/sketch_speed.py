@@ -2,11 +2,12 @@
 
     python -m benchmarks.sketch_speed [--device cuda] [--shrink N | --tiny] [section ...]
 
-SciPy and fht_cpu run on the CPU only. With `--device cuda` the peers are torch's sparse product and
-a plain-torch butterfly.
+SciPy and fht_cpu run on the CPU only. On a GPU the peers are torch's sparse product, and Tri Dao's
+fast_hadamard_transform if it is installed and takes the length, or else a plain-torch butterfly.
 """
 
 import argparse
+import importlib.util
 import warnings
 
 import numpy as np
@@ -14,6 +15,8 @@ import torch
 
 import torch_randnla as rla
 from benchmarks.harness import describe_machine, extra_memory, print_table, race
+from torch_randnla.backends.scatter import add_hashed
+from torch_randnla.core.precision import has_float64
 from torch_randnla.sketch import SRHT, Gaussian, Rademacher, SparseSign, hadamard_transform
 
 NNZ = 8
@@ -45,7 +48,11 @@ def build_peer(n, rows, like):
     values *= 2 * NNZ**-0.5
     pointers = np.arange(0, n * NNZ + 1, NNZ, dtype=np.int32)
     S = scipy.sparse.csc_array((values, index.ravel(), pointers), (rows, n))
-    return S if like.is_cpu else rla.as_operator(S, device=like.device).tensor
+    if like.is_cpu:
+        return S
+    # Apple's GPUs have no CSR, so there the peer multiplies in COO.
+    matrix = rla.as_operator(S).tensor
+    return (matrix if like.is_cuda else matrix.to_sparse_coo()).to(like.device)
 
 
 def for_peer(x):
@@ -62,6 +69,8 @@ def butterfly(x):
 
 
 def in_place_peer(x):
+    if x.is_cuda and x.shape[1] <= 32_768 and importlib.util.find_spec("fast_hadamard_transform"):
+        return importlib.import_module("fast_hadamard_transform").hadamard_transform(x)
     if not x.is_cpu:
         return butterfly(x)
     import fht_cpu
@@ -98,6 +107,7 @@ def sparse_sign(device, shrink):
         (10**5, 512, 2048, F32),
         (120_000, 600, 2400, F32),
     ]
+    problems = [problem for problem in problems if problem[3] == F32 or has_float64(device)]
     table = [row for n, *rest in problems for row in both_layouts(n // shrink, *rest)]
     print_table(header("peer, already built"), table)
 
@@ -127,7 +137,9 @@ def hadamard(device, shrink):
             describe(x), x, lambda: hadamard_transform(x, out=x), lambda: in_place_peer(x), 15
         )
 
-    print_table(header("peer, in place"), map(one, hadamard_shapes(shrink)))
+    print_table(
+        header("peer, in place"), map(one, [*hadamard_shapes(shrink), (512 // shrink, 32_768)])
+    )
 
 
 def srht(device, shrink):
@@ -183,6 +195,25 @@ def dense(device, shrink):
     print_table(header("`torch.randn` in blocks"), map(one, (Gaussian, Rademacher)))
 
 
+def scatter(device, shrink):
+    """The sketch of gradients that have been formed. Only CUDA has a kernel for it."""
+    matrices, sums = data((16, 768, 3072 // shrink), F32, device), data((16, 8192), F32, device)
+    rows, columns = (
+        (torch.randint(4096, (n,), device=device), torch.randn(n, device=device).sign())
+        for n in matrices.shape[1:]
+    )
+    buckets = (rows[0][:, None] + columns[0]).flatten().expand(16, -1)
+    signs = rows[1][:, None] * columns[1]
+    row = compare(
+        f"{describe(matrices)}, to 4096",
+        matrices,
+        lambda: add_hashed(sums, matrices, rows, columns),
+        lambda: sums.scatter_add_(1, buckets, (matrices * signs).flatten(1)),
+        3,
+    )
+    print_table(header("`scatter_add_`, with its tables built"), [row])
+
+
 def scaling(device, shrink):
     """Each problem at its size and at ten times that: the time, and the memory beyond the input."""
 
@@ -222,7 +253,7 @@ def small_call(device, shrink):
 
 SECTIONS = {
     f.__name__: f
-    for f in (sparse_sign, long_vector, hadamard, srht, others, dense, small_call, scaling)
+    for f in (sparse_sign, long_vector, hadamard, srht, others, dense, scatter, small_call, scaling)
 }
 
 

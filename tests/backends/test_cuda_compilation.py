@@ -8,6 +8,7 @@ import itertools
 import os
 import subprocess
 import types
+from pathlib import Path
 
 import pytest
 import torch
@@ -20,12 +21,16 @@ triton = pytest.importorskip("triton")
 
 from triton.backends.compiler import GPUTarget  # noqa: E402
 
-from torch_randnla.backends.cuda import dense, hadamard, launch, sparse_sign, srht  # noqa: E402
+from torch_randnla.backends.cuda import dense, hadamard, launch, scatter, sparse_sign, srht  # noqa: E402
 
-MODULES = (dense, hadamard, sparse_sign, srht)
+TRITON = tuple(map(int, triton.__version__.split(".")[:2]))
+MODULES = (dense, hadamard, scatter, sparse_sign, srht)
 KERNELS = {
     "_fill",
+    "_multiply",
     "_pass",
+    "_whole_vectors",
+    "_add_hashed",
     "_scatter",
     "_gather",
     "_list_nonzeros",
@@ -37,8 +42,8 @@ DTYPES = [torch.float32, torch.float64, torch.bfloat16, torch.float16]
 # A long vector, a tall matrix and a batch of rows.
 SHAPES = [(1, 2**26, 1), (1, 10**6, 200), (200, 10**6, 1)]
 ARCHITECTURES = [80, 90, 100]
-# What every one of these GPUs gives a block without asking.
-SHARED_BYTES = 48 << 10
+# What every one of these GPUs, and their smaller relatives, can give a block.
+SHARED_BYTES = 64 << 10
 
 
 def products(shape, dtype):
@@ -55,6 +60,17 @@ def products(shape, dtype):
     yield lambda: hadamard.transform(x.new_empty(outer, padded, inner), False)
     like = x.double() if dtype == torch.float64 else x.float()
     yield lambda: [dense.entries(like, 1, 0, 5000, gaussian, 9) for gaussian in (False, True)]
+    longest = 16_384 if dtype == torch.float64 else 32_768
+    yield lambda: hadamard.transform(x.new_empty(9, longest, 1), False)
+    gaussian, transposed = dtype != torch.float64, dtype == torch.bfloat16
+    operand, window = (y, backward) if transposed else (x, forward)
+    yield lambda: dense.streamed_product(operand.float(), window, gaussian)
+    hashes = (x.new_empty(n, dtype=kind) for n in (70, 90) for kind in (torch.long, torch.float32))
+    yield lambda: scatter.add_hashed(like.new_empty(3, 64), x.new_empty(3, 70, 90), *hashes)
+
+
+def cuobjdump():
+    return Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
@@ -64,7 +80,10 @@ def test_kernels_compile(architecture, monkeypatch, tmp_path):
         get_current_stream=lambda device: 0,
         get_current_target=lambda: GPUTarget("cuda", architecture, 32),
     )
-    monkeypatch.setattr(triton.runtime.driver, "_active", driver)
+    if architecture >= 100 and TRITON < (3, 3):
+        pytest.skip(f"Blackwell needs Triton 3.3, but this is {triton.__version__}.")
+    chosen = "_active" if hasattr(triton.runtime.driver, "_active") else "active"
+    monkeypatch.setitem(vars(triton.runtime.driver), chosen, driver)
     compiled, inspected = set(), set()
 
     def compile_only(kernel, programs, *arguments, **options):
@@ -75,9 +94,7 @@ def test_kernels_compile(architecture, monkeypatch, tmp_path):
         assert binary.metadata.shared <= SHARED_BYTES
         if binary.hash not in inspected:
             (path := tmp_path / "kernel.cubin").write_bytes(binary.asm["cubin"])
-            usage = subprocess.check_output(
-                [triton.knobs.nvidia.cuobjdump.path, "-res-usage", path]
-            )
+            usage = subprocess.check_output([cuobjdump(), "-res-usage", path])
             # The slow path of a float64 sine keeps a table on the stack. Anything else is a spill.
             assert b"STACK:0 " in usage or binary.name == "_fill"
         inspected.add(binary.hash)
@@ -89,7 +106,7 @@ def test_kernels_compile(architecture, monkeypatch, tmp_path):
         calls = [c for case in itertools.product(SHAPES, DTYPES) for c in products(*case)]
     else:
         turn = ARCHITECTURES.index(architecture)
-        calls = [list(products(SHAPES[turn], DTYPES[(turn + i) % 4]))[i] for i in range(7)]
+        calls = [list(products(SHAPES[turn], DTYPES[(turn + i) % 4]))[i] for i in range(10)]
     for call in calls:
         call()
     assert compiled == KERNELS

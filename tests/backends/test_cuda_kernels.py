@@ -6,6 +6,7 @@ before Triton is imported, so one test runs this file again in a new process.
 
 import importlib.util
 import itertools
+import math
 import os
 import subprocess
 import sys
@@ -18,6 +19,7 @@ from torch_randnla.backends import registry
 from torch_randnla.backends.reference import dense as reference_dense
 from torch_randnla.backends.reference import hadamard as reference_hadamard
 from torch_randnla.backends.reference import sparse_sign as reference_sparse_sign
+from torch_randnla.backends.scatter import add_hashed
 from torch_randnla.backends.window import Window
 from torch_randnla.sketch import SRHT, Gaussian, SparseSign, hadamard_transform
 
@@ -40,7 +42,7 @@ WINDOWS = [
 ]
 
 if INTERPRETED or torch.cuda.is_available():
-    from torch_randnla.backends.cuda import dense, hadamard, sparse_sign, srht
+    from torch_randnla.backends.cuda import dense, hadamard, scatter, sparse_sign, srht
 
     def cases(transposed):
         """Each window in two dtypes and layouts."""
@@ -57,8 +59,10 @@ if INTERPRETED or torch.cuda.is_available():
         yield
         torch.use_deterministic_algorithms(False)
 
-    def check_sparse_sign(transposed):
+    def check_sparse_sign(transposed, most_rows=math.inf):
         for (x, window), nnz in zip(cases(transposed), itertools.cycle([8, 3, 1])):
+            if window.rows > most_rows:
+                continue
             nnz = min(nnz, window.rows)
             expected = reference_sparse_sign.product(x.cpu().double(), window, nnz)
             assert_matches(sparse_sign.product(x, window, nnz), expected, x.dtype)
@@ -68,9 +72,10 @@ if INTERPRETED or torch.cuda.is_available():
         check_sparse_sign(transposed)
 
     def test_sorted_sparse_sign(deterministic, monkeypatch):
-        monkeypatch.setattr(sparse_sign, "_SORTED_NONZEROS", 2000)
+        monkeypatch.setattr(sparse_sign, "_SORTED_NONZEROS", 6000)
         monkeypatch.setattr(sparse_sign, "_scatter", None)
-        check_sparse_sign(False)
+        # Each row is a program, and the interpreter runs those slowly.
+        check_sparse_sign(False, 13 if INTERPRETED else math.inf)
         x, window = torch.randn(1, 3000, 3, device=DEVICE), Window(SEEDS[0], False, 8, 0, 3000)
         assert torch.equal(sparse_sign.product(x, window, 2), sparse_sign.product(x, window, 2))
 
@@ -107,7 +112,14 @@ if INTERPRETED or torch.cuda.is_available():
     def test_hadamard_in_three_passes_does_not_overflow_float16(monkeypatch):
         monkeypatch.setattr(hadamard, "_TILE", 64)
         monkeypatch.setattr(hadamard, "_ACROSS", 16)
+        monkeypatch.setattr(hadamard, "_WHOLE_BYTES", 0)
         x = (torch.randn(1, 1024, 1) * 100 + 1500).to(DEVICE, torch.float16)
+        expected = reference_hadamard.transform(x.cpu().double(), False)
+        assert_matches(hadamard.transform(x, False), expected, x.dtype)
+
+    def test_hadamard_of_length_32768_takes_one_pass(monkeypatch):
+        monkeypatch.setattr(hadamard, "_pass", None)
+        x = laid_out((2, 32_768, 1), "sliced", torch.float32, DEVICE)
         expected = reference_hadamard.transform(x.cpu().double(), False)
         assert_matches(hadamard.transform(x, False), expected, x.dtype)
 
@@ -123,6 +135,39 @@ if INTERPRETED or torch.cuda.is_available():
         like, arguments = torch.empty(0, dtype=dtype), (-77, 2**33 + 3, 2**33 + 1500, gaussian, 3)
         expected = reference_dense.entries(like.double(), *arguments)
         assert_matches(dense.entries(like.to(DEVICE), *arguments), expected, dtype)
+
+    @pytest.mark.parametrize("gaussian", [False, True])
+    @pytest.mark.parametrize("transposed", [False, True])
+    def test_dense_products_store_no_entries(gaussian, transposed, monkeypatch):
+        monkeypatch.setattr(dense, "_fill", None)
+        windows = [
+            (1, 1, 2**40 + 1, 530, 9),
+            (3, 2, 5, 70, 130),
+            (1, 70, 0, 33, 1030),
+            (5, 1, 3, 1, 1),
+        ]
+        for (outer, inner, start, width, rows), layout in zip(windows, LAYOUTS, strict=False):
+            x = laid_out((outer, rows if transposed else width, inner), layout, DTYPES[0], DEVICE)
+            window = Window(SEEDS[1], transposed, rows, start, start + width)
+            span = (window.key(), start * rows, window.stop * rows, gaussian, rows)
+            matrix = reference_dense.entries(torch.empty(0).double(), *span).view(width, rows)
+            expected = (matrix if transposed else matrix.T) @ x.cpu().double()
+            assert_matches(dense.streamed_product(x, window, gaussian), expected, x.dtype)
+
+    @pytest.mark.parametrize("dtype", DTYPES[:2], ids=str)
+    @pytest.mark.parametrize("rows", [(21,), (3, 21)])
+    @pytest.mark.parametrize("backend", ["cuda", "reference"])
+    def test_hashed_scatter(dtype, rows, backend, monkeypatch):
+        monkeypatch.setattr(registry, "backend_of", lambda x: backend)
+        monkeypatch.setattr(scatter, "reference", None)
+        matrices = laid_out((3, 21, 70), "transposed", dtype, DEVICE)
+        hashes = [(torch.randint(9, n), torch.randn(n).sign()) for n in (rows, (70,))]
+        places = torch.nn.functional.one_hot(hashes[0][0][..., None] + hashes[1][0], 18)
+        signed = matrices.cpu().double() * hashes[0][1][..., None] * hashes[1][1]
+        sums = torch.ones(4, 18, dtype=dtype, device=DEVICE)
+        add_hashed(sums[1:], matrices, *([x.to(DEVICE) for x in pair] for pair in hashes))
+        assert_matches(sums[1:], 1 + (signed[..., None] * places).sum((1, 2)), dtype)
+        assert (sums[0] == 1).all()
 
     @pytest.mark.filterwarnings("error::RuntimeWarning:torch_randnla")
     @pytest.mark.parametrize("family", [SparseSign, SRHT, Gaussian])

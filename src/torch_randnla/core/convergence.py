@@ -14,6 +14,11 @@ class ConvergenceWarning(UserWarning):
 
 def warn_unconverged(message: str) -> None:
     """Issue a `ConvergenceWarning` that points at the user's own line."""
+    warn_at_call(message, ConvergenceWarning)
+
+
+def warn_at_call(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning that points at the user's own line."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and (
@@ -21,4 +26,4 @@ def warn_unconverged(message: str) -> None:
         or frame.f_globals.get("__name__") in ("contextlib", "torch.utils._contextlib")
     ):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

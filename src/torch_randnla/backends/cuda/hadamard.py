@@ -17,6 +17,9 @@ from torch_randnla.core.precision import working_dtype
 _TILE = 4096  # The entries that one block can hold in registers.
 # The neighbouring entries that a tile takes along the inner axis, so that its reads coalesce.
 _ACROSS = 32
+# A whole vector of this size fits the registers of one block of sixteen warps, and half of it the
+# 64 KiB of shared memory that every GPU has from Turing on. That is 32,768 entries in float32.
+_WHOLE_BYTES = 1 << 17
 
 
 @triton.jit
@@ -93,6 +96,28 @@ def _pass(
         tl.store(here, x, exists)
 
 
+@triton.jit(do_not_specialize=["count"])
+def _whole_vectors(
+    x: tl.tensor,
+    out: tl.tensor,
+    outer_step: tl.tensor,
+    step: tl.tensor,
+    count: tl.int64,
+    LEVELS: tl.constexpr,
+) -> None:
+    """Transform one vector of ``count = 2**LEVELS`` entries, with one read and one write.
+
+    The highest level comes first. The halves then pass through shared memory one at a time.
+    """
+    HALF: tl.constexpr = 1 << (LEVELS - 1)
+    vector, within = tl.program_id(0).to(tl.int64), tl.arange(0, HALF).to(tl.int64)[None, :]
+    source, target = x + vector * outer_step + within * step, out + vector * 2 * HALF + within
+    top = over_root(widen(tl.load(source)), count)
+    bottom = over_root(widen(tl.load(source + tl.cast(step, tl.int64) * HALF)), count)
+    tl.store(target, _butterflies(top + bottom, 1, LEVELS - 1))
+    tl.store(target + HALF, _butterflies(top - bottom, 1, LEVELS - 1))
+
+
 def longest_run(inner: int) -> int:
     """The most positions that one pass can transform."""
     return _TILE // min(power_of_two_from(inner), _ACROSS)
@@ -130,8 +155,12 @@ def finish(work: Tensor, done: int, length: int, out: Tensor) -> None:
 
 
 def transform(x: Tensor, in_place: bool) -> Tensor:
-    _, length, inner = x.shape
+    outer, length, inner = x.shape
     out = work = x if in_place else torch.empty_like(x, memory_format=torch.contiguous_format)
+    if inner == 1 and _TILE < length <= _WHOLE_BYTES // working_dtype(x.dtype).itemsize:
+        sizes = (*x.stride()[:2], length, length.bit_length() - 1)
+        launch(_whole_vectors, outer, x, out, *sizes, num_warps=16)
+        return out
     run = min(longest_run(inner), length)
     if run < length and x.dtype != working_dtype(x.dtype):
         work = torch.empty_like(out, dtype=working_dtype(x.dtype))

@@ -25,23 +25,22 @@ _WORK_ENTRIES = 1 << 25
 _PROGRAMS = 2048
 
 
-@triton.jit(do_not_specialize=["key", "rows", "padded", "levels"])
+@triton.jit(do_not_specialize=["key", "rows", "padded"])
 def _sample_rows(
     sample: tl.tensor,
     key: tl.int64,
     rows: tl.int64,
     padded: tl.int64,
-    levels: tl.int32,
     ROWS: tl.constexpr,
 ) -> None:
     """The reference's `sampled_rows`. Each row follows its own chain of parents."""
     t = span(tl.program_id(0), ROWS)
-    row = word(key, t * 0)
-    for level in range(levels):
-        half = tl.full((), 1, tl.int64) << level
+    row, half = word(key, t * 0), tl.full((), 1, tl.int64)
+    while half < rows:
         shared = 2 * half - 1
         child = (word(key, t & shared) & (-2 * half)) | ((row ^ half) & shared)
         row = tl.where((t & half) != 0, child, row)
+        half *= 2
     tl.store(sample + t, row & (padded - 1), t < rows)
 
 
@@ -104,7 +103,7 @@ class _Product:
         rows, inner = window.rows, x.shape[2]
         self.window = window
         self.sample = torch.empty(rows, dtype=torch.int64, device=x.device)
-        sizes = (window.key(1), rows, padded, (rows - 1).bit_length(), _TILE)
+        sizes = (window.key(1), rows, padded, _TILE)
         launch(_sample_rows, ceil_divide(rows, _TILE), self.sample, *sizes)
         # The levels of the first pass cost nothing, so a block is at least that long.
         self.run = min(longest_run(inner), padded)

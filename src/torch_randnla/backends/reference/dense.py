@@ -15,7 +15,7 @@ from torch_randnla.core.blocks import LARGE_TEMPORARY, SHARED_CACHE
 from torch_randnla.core.memory import check_fits
 from torch_randnla.core.precision import full_precision
 
-# A matrix up to this size is kept, and a larger one is made again in blocks for each product.
+# A matrix up to this size is kept, and a larger one is made again for each product.
 KEPT_BYTES = 1 << 27
 
 
@@ -73,11 +73,19 @@ def _kept_matrix(x: Tensor, window: Window, gaussian: bool, columns: int) -> Ten
     return matrices[window.transposed].narrow(1 - window.transposed, window.start, window.width)
 
 
+@full_precision
+def product_through_memory(x: Tensor, window: Window, gaussian: bool) -> Tensor:
+    return product_in_blocks(x, window, lambda a, b: transposed_columns(window, gaussian, a, b, x))
+
+
+_streamed_product = ByDevice(product_through_memory, cuda="dense:streamed_product")
+
+
 @widened_in_parts
 def product(x: Tensor, window: Window, gaussian: bool, columns: int) -> Tensor:
     if columns * window.rows * x.itemsize <= KEPT_BYTES:
         return _multiply(_kept_matrix(x, window, gaussian, columns), x)
-    return product_in_blocks(x, window, lambda a, b: transposed_columns(window, gaussian, a, b, x))
+    return _streamed_product(x, window, gaussian)
 
 
 def prepare(
