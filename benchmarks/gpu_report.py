@@ -98,7 +98,7 @@ def main():
     parser.add_argument("--tiny", action="store_true", help="one file of tests, and small inputs")
     parser.add_argument("--out", type=Path, default=ROOT / "out" / "gpu-report.md")
     arguments = parser.parse_args()
-    device, shrink = chosen_device(parser, arguments.device), 512 if arguments.tiny else 1
+    device, shrink = chosen_device(parser, arguments.device), 256 if arguments.tiny else 1
     warnings.filterwarnings("ignore", message="Sparse CSR tensor support is in beta")
     paths = ["tests/devices/test_precision.py" if arguments.tiny else "tests/devices"]
     if device.type == "cuda":

@@ -262,7 +262,7 @@ def main():
     parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--shrink", type=int, default=1, help="divide the sizes by this")
-    parser.add_argument("--tiny", dest="shrink", action="store_const", const=512)
+    parser.add_argument("--tiny", dest="shrink", action="store_const", const=256)
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no such section: {', '.join(unknown)}")

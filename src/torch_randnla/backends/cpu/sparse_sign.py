@@ -299,7 +299,8 @@ def _gather_panels(
 def _panel_bytes(x: Tensor, window: Window, vectors: int) -> int:
     """The widest panel whose sums fit the second-level cache, or else the shared one."""
     fitting = machine.cache_bytes() * 5 // 8 // window.rows
-    if machine.cache_bytes() <= _SMALL_CACHE and not window.transposed:
+    reading_dominates = not window.transposed and window.width >= 4 * window.rows
+    if machine.cache_bytes() <= _SMALL_CACHE and reading_dominates:
         threads = machine.threads_for(x.numel())
         shared = max(_SHARED_SUMS_BYTES // max(threads, 4), _SHARED_SUMS_BYTES // 8) // window.rows
         if x.stride(0 if lanes_are_outer(x) else 2) != 1:
