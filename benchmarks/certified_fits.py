@@ -116,27 +116,36 @@ def fit(name, start, dtype, optimizer="LevenbergMarquardt", steps=300, units=1.0
     return Fit(w.detach() * units, taken, solver.converged, bool(caught))
 
 
-def main(optimizers, steps):
-    rows = []
+def main(optimizers, steps, tiny):
+    rows, names = [], ["Misra1b"] if tiny else list(PROBLEMS)
     for optimizer in optimizers:
         for dtype in (torch.float32, torch.float64):
             right = false = total = 0
-            for name in PROBLEMS:
+            for name in names:
                 for start in (0, 1):
                     result = fit(name, start, dtype, optimizer, steps)
                     good = is_right(name, result.b)
                     right, total = right + good, total + result.steps
                     false += result.converged and not good
                     if not (good and result.converged):
-                        print(
-                            f"{name}, start {start + 1}: {'right' if good else 'wrong'}, {result}"
+                        ending = (
+                            "converged"
+                            if result.converged
+                            else "stalled"
+                            if result.warned
+                            else "cut off"
                         )
+                        print(f"{optimizer}, {dtype}, {name} {start + 1}: right={good}, {ending}")
             rows.append([optimizer, dtype, right, false, total])
-    print_table(["optimizer", "dtype", "right of 54", "falsely converged", "steps in all"], rows)
+    print_table(
+        ["optimizer", "dtype", f"right of {2 * len(names)}", "falsely converged", "steps in all"],
+        rows,
+    )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--optimizers", nargs="*", default=["LevenbergMarquardt"])
     parser.add_argument("--steps", type=int, default=300, help="the most for one fit")
+    parser.add_argument("--tiny", action="store_true", help="one problem only")
     main(**vars(parser.parse_args()))

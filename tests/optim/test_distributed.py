@@ -11,7 +11,16 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.testing import assert_close
 
-from tests.optim.problems import ALL, flat, mse, network, preconditioned, regression, with_backward
+from tests.optim.problems import (
+    ALL,
+    flat,
+    mse,
+    network,
+    preconditioned,
+    regression,
+    train,
+    with_backward,
+)
 from tests.ranks import on_ranks
 from torch_randnla.optim import LevenbergMarquardt, NewtonSketch
 
@@ -111,6 +120,16 @@ def failure(make, call, rank, poison):
     return report, weights, flat(net)
 
 
+def doubts(rank):
+    """The warnings of two steps on a loss that is no sum over examples, and the weights."""
+    (X, y), net = (data[ROWS[2][rank]] for data in regression()), network()
+    optimizer = ALL["NystromNewton"](net.parameters(), seed=0, group=dist.group.WORLD)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        train(optimizer, lambda: F.mse_loss(net(X), y).sqrt(), 2)
+    return [str(warning.message) for warning in caught], flat(net)
+
+
 def ddp_still_averages(rank):
     model = DistributedDataParallel(nn.Linear(1, 1))
     NewtonSketch(model.parameters()).step(mse(model, torch.ones(2, 1), torch.ones(2, 1)))
@@ -132,6 +151,7 @@ def results(size):
         found = {name: case(ROWS[size][rank], dist.group.WORLD) for name, case in CASES.items()}
         if size == 2:
             found |= {key: failure(ALL[key[0]], key[1], rank, key[2]) for key in FAILURES}
+            found["doubts"] = doubts(rank)
             found["averaged"] = ddp_still_averages(rank)
         return found
 
@@ -158,6 +178,16 @@ def test_a_failure_on_one_rank_is_handled_by_all(key):
             assert ("NaN or Inf" if poison else "a bad batch") in report
             assert torch.equal(weights, flat(network()))
         assert torch.equal(later, first[2]) and not torch.equal(later, weights)
+
+
+def test_a_loss_that_hides_its_count_is_averaged_with_one_warning():
+    (X, y), net = regression(), network()
+    optimizer = ALL["NystromNewton"](net.parameters(), seed=0)
+    train(optimizer, lambda: sum(F.mse_loss(net(X[r]), y[r]).sqrt() for r in ROWS[2]) / 2, 2)
+    for found in results(2):
+        (message,), weights = found["doubts"]
+        assert "examples=" in message
+        assert_close(weights, flat(net))
 
 
 def test_ddp_is_left_as_it_was():

@@ -1,6 +1,6 @@
-"""States of format 1 open in every release. Never write `format_1.pt` again: add another file.
+"""States of every format open in every release. Never write a stored file again: add another.
 
-It holds data, and each optimizer with its linear model after two steps of ridge regression.
+Each holds data, and each optimizer with its linear model after two steps of ridge regression.
 """
 
 from pathlib import Path
@@ -12,13 +12,13 @@ from torch.testing import assert_close
 
 from tests.optim.problems import ALL, flat, mse, ridge_solution, train
 
-STORED = torch.load(Path(__file__).with_name("format_1.pt"), weights_only=True)
-X, y = STORED["data"]
 
-
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", ALL)
-def test_a_stored_optimizer_goes_on_to_the_minimum(name):
-    model, (weights, state) = nn.Linear(4, 2).double(), STORED[name]
+def test_a_stored_optimizer_goes_on_to_the_minimum(name, version):
+    stored = torch.load(Path(__file__).with_name(f"format_{version}.pt"), weights_only=True)
+    model, (X, y), (weights, state) = nn.Linear(4, 2).double(), stored["data"], stored[name]
+    assert state["format"] == version
     model.load_state_dict(weights)
     optimizer = ALL[name](model.parameters())
     optimizer.load_state_dict(state)

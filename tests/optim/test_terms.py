@@ -5,8 +5,6 @@ from torch import nn
 from torch.testing import assert_close
 
 from tests.optim.problems import dense_hessian, dense_jacobian, layout_of
-from torch_randnla.autograd.graph import graph_of
-from torch_randnla.autograd.loss_weights import count_examples
 from torch_randnla.core.random import Stream
 from torch_randnla.optim.jacobian.gauss_newton import GaussNewton
 from torch_randnla.optim.step.shards import Shards
@@ -79,22 +77,3 @@ def test_random_sums_of_rows_are_unbiased():
     grams = roots.mT @ roots
     errors = (grams.mean(0) - dense_hessian(loss, params)) / (grams.std(0) / len(grams) ** 0.5)
     assert errors.abs().max() < 4
-
-
-@pytest.mark.parametrize(
-    ("loss", "expected"),
-    [
-        (lambda z, w: F.mse_loss(z, Y) + w.square().mean() + w.square().sum(), (36, False)),
-        (lambda z, w: F.cross_entropy(z, LABELS, ignore_index=0), ((LABELS != 0).sum(), False)),
-        (lambda z, w: (z - Y).abs().mean(), (36, False)),
-        (lambda z, w: F.huber_loss(z, Y) / 1, (36, False)),
-        (lambda z, w: F.cross_entropy(z, Y), (12, True)),
-        (lambda z, w: F.cross_entropy(z, LABELS, reduction="sum"), (None, True)),
-        (lambda z, w: F.mse_loss(z, Y).sqrt(), (None, False)),
-    ],
-)
-def test_the_examples_behind_a_loss_are_counted(loss, expected):
-    model = nn.Linear(2, 3).double()
-    assert (
-        count_examples(graph_of(loss(model(X), model.weight), list(model.parameters()))) == expected
-    )

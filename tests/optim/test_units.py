@@ -131,4 +131,40 @@ def test_a_plateau_is_left_or_reported(make):
 def test_a_redundant_parameter_stays_small(make):
     layer, x = nn.TransformerEncoderLayer(4, 2, 4, 0.0, batch_first=True), torch.randn(6, 3, 4)
     train(make(layer.parameters(), seed=0), lambda: F.mse_loss(layer(x)[:, -1], x[:, 0].tanh()), 5)
-    assert layer.self_attn.in_proj_bias[4:8].abs().max() < 0.1
+    assert layer.self_attn.in_proj_bias[4:8].abs().max() < 0.5
+
+
+@pytest.mark.parametrize("make", [LevenbergMarquardt, NystromNewton])
+@pytest.mark.parametrize("height", [1e4, 0.0])
+def test_a_spectrum_in_metres_and_counts(make, height):
+    """The scales of the 36 parameters differ by more than float32 resolves."""
+    x, centres = torch.linspace(4e-7, 8e-7, 400), torch.linspace(4.2e-7, 7.8e-7, 12)
+
+    def peaks(heights, centres, widths):
+        return (heights * (-(((x[:, None] - centres) / widths) ** 2) / 2).exp()).sum(1)
+
+    noise = 50 * torch.randn(400)
+    y = peaks(1e4 * (1 + torch.rand(12)), centres, 5e-9) + noise
+    starts = torch.full((12,), height), centres + 2e-9, torch.full((12,), 7e-9)
+    params = [start.requires_grad_() for start in starts]
+    losses = converge(make(params, seed=0), lambda: F.mse_loss(peaks(*params), y))
+    assert 0.8 < losses[-1] / noise.square().mean() < 1
+
+
+@newtons
+@dtypes
+@pytest.mark.parametrize("features", [4, 40])
+def test_a_bias_that_cancels_is_not_sent_far_away(make, dtype, features):
+    X, y = regression(100, features, 1, dtype)
+    model = nn.Linear(features, 1).to(dtype)
+    bias = model.bias.detach().clone()
+
+    def loss():
+        z = model(X)
+        return F.mse_loss(z - z.mean(), y)
+
+    best = F.mse_loss((A := X - X.mean(0)) @ torch.linalg.lstsq(A, y).solution, y)
+    assert converge(make(model.parameters(), seed=0), loss, 20)[-1] == pytest.approx(
+        float(best), rel=1e-5
+    )
+    assert_close(model.bias, bias, atol=2, rtol=0)

@@ -13,8 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.graph import GradientEdge, get_gradient_edge
 
-from torch_randnla.autograd.convex_terms import of_single_weights
-from torch_randnla.autograd.graph import Graph, Op, Term, filled
+from torch_randnla.autograd.graph import Op, Term, filled
 from torch_randnla.autograd.nodes import Node, leaf_of, outputs_of, signed
 from torch_randnla.autograd.op_table import (
     ELEMENTWISE,
@@ -347,24 +346,3 @@ def read_terms(loss: Tensor, params: list[Tensor] | None) -> tuple[list[Term], l
 def divisor_of(op: Op) -> float | None:
     """The number by which an op divides, if that is what it does."""
     return float(op.saved("other")) if op.kind == "Div" and _scaling(op) else None
-
-
-def _is_total(op: Op) -> bool:
-    """Whether an op adds up over the data, rather than over the weights."""
-    while op.kind in ("Neg", "Mul") and op.top:
-        op = op.ports[0].op
-    sums = op.kind == "Sum" or (op.has("reduction") and op.saved("reduction") == SUM)
-    return sums and not of_single_weights(op)
-
-
-def count_examples(graph: Graph) -> tuple[float | None, bool]:
-    """How many examples a loss averages over, if it shows that, and whether it holds a total."""
-    means: list[float] = []
-    divisors: list[float] = []
-    ops = [op for op in graph.ops if Graph.under_top(op)]
-    for op in ops:
-        if not op.has("dim") and (count := _mean_count(op)) is not None:
-            means += [] if of_single_weights(op) else [count]
-        elif (number := divisor_of(op)) not in (None, 1) and _is_total(op.ports[0].op):
-            divisors.append(abs(number or 0))
-    return (sum(means or divisors) if means or divisors else None), any(map(_is_total, ops))

@@ -6,13 +6,12 @@ import inspect
 import random
 import sys
 from collections import OrderedDict, defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.module import register_module_forward_hook, register_module_forward_pre_hook
 from torch.nn.parallel import DataParallel, DistributedDataParallel
 
 from torch_randnla.core.generators import seeded
@@ -253,59 +252,4 @@ def preserve_module_state(
     """`isolate` a model for one block. ``stand_ins`` also make half-precision buffers float32."""
     with Scope():
         isolate(list(model.modules()), eval_mode, stand_ins, bool(stand_ins))
-        yield
-
-
-class Snapshot:
-    """The state besides the weights that a forward pass reads and changes.
-
-    That is the global generators of the CPU and of these devices, and the buffers of the modules
-    that are added.
-    """
-
-    def __init__(self, devices: Iterable[torch.device]) -> None:
-        self.devices = [(torch.get_device_module(d), d) for d in set(devices) if d.type != "cpu"]
-        self.cpu_state = torch.get_rng_state()
-        self.device_states = [module.get_rng_state(device) for module, device in self.devices]
-        self.buffers: dict[nn.Module, dict[str, tuple[Tensor, Tensor]]] = {}
-
-    def add(self, module: nn.Module) -> None:
-        if module.training and module not in self.buffers:
-            named = module.named_buffers(recurse=False)
-            # A lazy module has nothing to save before its first call.
-            ready = [(n, b) for n, b in named if not nn.parameter.is_lazy(b)]
-            self.buffers[module] = {
-                n: (b, b.detach().clone()) for n, b in ready if b.layout == torch.strided
-            }
-
-    def restore(self) -> None:
-        torch.set_rng_state(self.cpu_state)
-        for (backend, device), state in zip(self.devices, self.device_states, strict=True):
-            backend.set_rng_state(state, device)
-        for module, buffers in self.buffers.items():
-            for name, (buffer, value) in buffers.items():
-                module._buffers[name] = buffer
-                if not torch.equal(buffer, value):
-                    buffer.data.copy_(value)
-
-
-@contextlib.contextmanager
-def watching_modules(visit: Callable[[nn.Module], None]) -> Iterator[None]:
-    """Show ``visit`` every module that is called, and keep a DDP module from communicating."""
-    flags: dict[nn.Module, tuple[bool, bool]] = {}
-
-    def enter(module: nn.Module, args: Any) -> None:
-        visit(module)
-        if isinstance(module, DistributedDataParallel):
-            flags[module] = module.require_backward_grad_sync, module.require_forward_param_sync
-            module.require_backward_grad_sync = module.require_forward_param_sync = False
-
-    def leave(module: Any, args: Any, result: Any) -> None:
-        if (kept := flags.pop(module, None)) is not None:
-            module.require_backward_grad_sync, module.require_forward_param_sync = kept
-
-    with (
-        register_module_forward_pre_hook(enter),
-        register_module_forward_hook(leave, always_call=True),
-    ):
         yield

@@ -7,8 +7,10 @@ A step flows like this.
 2. `step.derivatives` multiplies by the Jacobian and the Hessian. `jacobian` has the Gauss-Newton
    matrix, and the rows of its square root.
 3. `Preconditioned` fits `step.low_rank` to those products, and passes the gradient through it.
-4. The other three run `newton.damped`: a model (`newton.sketched`, `newton.residuals` or a Nyström
-   one) gives a direction, `newton.search` the length of the step, and the damping adapts.
+4. The other three run `newton.damped`. A model (`newton.sketched`, `newton.residuals`,
+   `newton.dense` or a Nyström one) gives a direction in the metric of `newton.scaling`, and
+   `newton.search` its length. `newton.advance` tells convergence from a stall.
+5. `step.saving` puts what they remember into a ``state_dict``.
 
 `SketchedShampoo` needs only gradients, and stands apart: see `shampoo`.
 """

@@ -61,20 +61,37 @@ class LevenbergMarquardt(DampedNewton):
     The step is exact while there are few residuals or few parameters, and is then corrected for the
     curvature of the residuals, much like geodesic acceleration (Transtrum and Sethna, 2012).
     Beyond that, a sketch of the Jacobian preconditions conjugate gradients, as in `NewtonSketch`.
-    The Gram matrices square the condition number, so use float64 for high accuracy.
+
+    Each parameter is damped by its own scale (Marquardt, 1963; Moré, 1978), so their units do not
+    matter. Step until `converged` is True or a `ConvergenceWarning` reports a stall. With more than
+    32 parameters the Gram matrix has their precision, so use float64 for high accuracy.
 
     Args:
         params: Parameters or groups. Only ``lr`` and ``weight_decay`` can differ by group.
-        weight_decay: Adds weight_decay·‖w‖²/2 to the objective.
-        lr: Multiplies the step.
+        weight_decay: Adds weight_decay·‖w‖²/2 to the objective. Default: 0.
+        lr: Multiplies the step. Default: 1.
         exact_size: The step is exact if the residuals or the parameters are at most this many.
-        sketch: Beyond that size, the sketch: as for `NewtonSketch`, like the next two.
-        sketch_size: Its rows. If left out, they follow the effective dimension.
-        cg_steps: The most conjugate gradient steps. With 0 the sketched direction is used as it is.
-        damping: The first multiple of the identity that is added to J'J. It adapts.
-        seed: The seed of the optimizer's private random stream.
-        group: The process group over whose ranks the residuals are spread; by default that of a
-            DDP model which the closure calls.
+            Default: 4096.
+        sketch: Sketch of the Jacobian beyond that size, as for `NewtonSketch`.
+            Default: "sparse_sign".
+        sketch_size: Number of rows of the sketch. Default: follows the effective dimension.
+        cg_steps: Most conjugate gradient steps. With 0 the sketched direction is used as it is.
+            Default: 50.
+        damping: First multiple of the identity that is added to the curvature. Later steps adapt
+            it, and damp each parameter by its own scale. Default: chosen from the curvature.
+        seed: Seed of the optimizer's private random stream. Default: drawn from torch's seed.
+        group: Process group over whose ranks the data are spread. Default: that of a DDP model
+            which the closure calls.
+
+    Example:
+        >>> t = torch.linspace(0, 3e-8, 60)
+        >>> counts = 1000 * torch.exp(-t / 5e-9)
+        >>> w = torch.tensor([700.0, 8e-9], requires_grad=True)
+        >>> optimizer = LevenbergMarquardt([w])
+        >>> for _ in range(20):
+        ...     loss = optimizer.step(lambda: w[0] * torch.exp(-t / w[1]) - counts)
+        >>> optimizer.converged, [f"{x:.3g}" for x in w.tolist()]
+        (True, ['1e+03', '5e-09'])
     """
 
     _name = "LevenbergMarquardt"

@@ -23,19 +23,35 @@ class NewtonSketch(DampedNewton):
     exact matrix and gradient, and a line search follows. The rows of B come from the inputs of the
     layers, with no backward pass per row. A weight penalty inside the loss is taken into account.
 
+    Each parameter is damped by its own scale, so features need no standardizing. Step until
+    `converged` is True or a `ConvergenceWarning` reports a stall.
+
     Args:
         params: Parameters or groups. Only ``lr`` and ``weight_decay`` can differ by group.
-        weight_decay: Adds weight_decay·‖w‖²/2 to the objective.
-        lr: Multiplies the step from which the line search starts.
+        weight_decay: Adds weight_decay·‖w‖²/2 to the objective. Default: 0.
+        lr: Multiplies the step from which the line search starts. Default: 1.
         sketch: A family's name, or a `Sketch` with one input feature per entry of the model's
             output, of which a copy is resampled at every step. "row_sampling" is subsampled Newton,
             with rows drawn by their norms; "less" draws them by their leverage.
-        sketch_size: The rows of the sketch. If left out, they follow the effective dimension.
-        cg_steps: The most conjugate gradient steps. With 0 the sketched direction is used as it is.
-        damping: The first multiple of the identity that is added to the curvature. It adapts.
-        seed: The seed of the optimizer's private random stream.
-        group: The process group over whose ranks the data are spread; by default that of a DDP
-            model which the closure calls.
+            Default: "sparse_sign".
+        sketch_size: Number of rows of the sketch. Default: follows the effective dimension.
+        cg_steps: Most conjugate gradient steps. With 0 the sketched direction is used as it is.
+            Default: 20.
+        damping: First multiple of the identity that is added to the curvature. Later steps adapt
+            it, and damp each parameter by its own scale. Default: chosen from the curvature.
+        seed: Seed of the optimizer's private random stream. Default: drawn from torch's seed.
+        group: Process group over whose ranks the data are spread. Default: that of a DDP model
+            which the closure calls.
+
+    Example:
+        >>> import torch
+        >>> X = torch.randn(2000, 10, dtype=torch.float64)
+        >>> y, model = X[:, :3].argmax(1), torch.nn.Linear(10, 3).double()
+        >>> optimizer = NewtonSketch(model.parameters(), weight_decay=1e-3, seed=0)
+        >>> for _ in range(20):
+        ...     loss = optimizer.step(lambda: torch.nn.functional.cross_entropy(model(X), y))
+        >>> optimizer.converged
+        True
     """
 
     _name = "NewtonSketch"

@@ -9,12 +9,13 @@ from torch.optim.optimizer import ParamsT
 from torch_randnla.autograd.graph import graph_of
 from torch_randnla.core.checks import check_int
 from torch_randnla.core.random import Seed, Stream
+from torch_randnla.linalg.norms import column_norms
 from torch_randnla.optim.newton.advance import Habits
 from torch_randnla.optim.newton.damped import DampedNewton
 from torch_randnla.optim.newton.dense import DenseModel
 from torch_randnla.optim.newton.directions import Direction, newton_cg
 from torch_randnla.optim.newton.objective import Objective
-from torch_randnla.optim.newton.scaling import BAND, equilibrate, is_few, local_metric
+from torch_randnla.optim.newton.scaling import BAND, equilibrate, faint, is_few, local_metric
 from torch_randnla.optim.newton.search import SUFFICIENT
 from torch_randnla.optim.step.base import Check, Memory, optional, recall
 from torch_randnla.optim.step.derivatives import SecondDerivative
@@ -25,7 +26,7 @@ from torch_randnla.solvers.nystrom_preconditioner import NystromPreconditioner
 _FIRST_RANK, _MOST_RANK = 8, 128  # A refresh costs twice the rank in products.
 _MOST_ENTRIES = 1 << 25  # The basis is stored in every checkpoint.
 _FACTORS = "basis", "eigenvalues", "equilibration"
-_ROUNDING = 8  # The error of a scale, in units of the root of the precision.
+_FAR_LESS = 100  # Negative curvature is worth following even where it promises somewhat less.
 _SADDLE_TRIALS = 30  # Each is a third as long as the last.
 _SADDLE_STEPS = 20  # Lanczos finds a clearly negative eigenvalue in so many.
 
@@ -89,8 +90,6 @@ class _HessianModel:
 
     def direction(self, damping: float, metric: Tensor) -> Direction:
         objective, E = self.objective, self.units
-        # Rounding alone gives a redundant parameter a scale near the root of the precision.
-        metric = metric.where(metric > _ROUNDING * objective.precision**0.5, 1)
         shift = (objective.decay + damping * metric * metric) / E / E
         typical, least = shift.median(), self.preconditioner.eigenvalues[-1]
         inverse = self.preconditioner.at_shifts(typical[None])
@@ -108,6 +107,16 @@ class _HessianModel:
             self.memory["misfit"],
         )
         self.memory["products"] += found.products
+        return self._or_steepest(found, damping) if found.negative_curvature else found
+
+    def _or_steepest(self, found: Direction, damping: float) -> Direction:
+        """Cauchy's step along the gradient, if it promises far more than ``found``."""
+        g, metric = self.objective.gradient, found.metric
+        v = -g / metric / metric
+        v = v / column_norms((metric * v)[:, None])
+        slope, curvature = -float(g @ v), float(v @ self.with_decay(v)) + damping
+        if curvature > 0 and slope**2 / curvature > -_FAR_LESS * float(g @ found.step):
+            return Direction(v * (slope / curvature), damping, metric)
         return found
 
     def has_hidden_slope(self) -> bool:
@@ -133,23 +142,36 @@ class NystromNewton(DampedNewton):
     curvature raises the damping and is followed downhill, so a saddle is left even from a start
     exactly on it. A line search keeps the loss from rising.
 
+    Each parameter is damped and preconditioned by its own scale, so their units do not matter. The
+    Hessian of up to 32 parameters is formed and solved exactly, unless ``rank`` is given. Step
+    until `converged` is True or a `ConvergenceWarning` reports a stall.
+
     Args:
         params: Parameters or groups. Only ``lr`` and ``weight_decay`` can differ by group.
-        weight_decay: Adds weight_decay·‖w‖²/2 to the objective.
-        lr: Multiplies the step from which the line search starts.
-        rank: That of the preconditioner. If left out, it doubles from 8 to at most 128 while the
+        weight_decay: Adds weight_decay·‖w‖²/2 to the objective. Default: 0.
+        lr: Multiplies the step from which the line search starts. Default: 1.
+        rank: Rank of the Nyström preconditioner. Default: doubles from 8 to at most 128 while the
             eigenvalues that it finds stay above the damping.
-        every: The steps between refreshes. If left out, a refresh comes when the solves since the
+        every: Number of steps between refreshes. Default: a refresh comes when the solves since the
             last one have cost as much as it did.
-        cg_steps: The most conjugate gradient steps per solve.
-        damping: The first multiple of the identity that is added to the Hessian. It adapts.
-        seed: The seed of the optimizer's private random stream.
-        group: The process group over whose ranks the data are spread; by default that of a DDP
-            model which the closure calls.
+        cg_steps: Most conjugate gradient steps per solve. Default: 250.
+        damping: First multiple of the identity that is added to the curvature. Later steps adapt
+            it, and damp each parameter by its own scale. Default: chosen from the curvature.
+        seed: Seed of the optimizer's private random stream. Default: drawn from torch's seed.
+        group: Process group over whose ranks the data are spread. Default: that of a DDP model
+            which the closure calls.
+
+    Example:
+        >>> w = torch.zeros(2, dtype=torch.float64, requires_grad=True)  # A saddle point.
+        >>> optimizer = NystromNewton([w])
+        >>> for _ in range(15):
+        ...     loss = optimizer.step(lambda: w[0] ** 2 - w[1] ** 2 + w[1] ** 4)
+        >>> optimizer.converged, round(float(loss), 9)
+        (True, -0.25)
     """
 
     _name = "NystromNewton"
-    _HABITS = Habits(band=BAND)
+    _HABITS = Habits(band=BAND, digits=0.5)
     _SHARED: ClassVar[dict[str, Check]] = {
         **DampedNewton._SHARED,
         "rank": optional(check_int),
@@ -191,6 +213,11 @@ class NystromNewton(DampedNewton):
         if (found := model.negative_curvature(stream)) is None:
             return None
         (lowest, v), precision = found, objective.precision
+        v = v.masked_fill(
+            faint(model.scales, objective.weights, precision**0.5) & (model.scales > 0), 0
+        )
+        if not v.any():
+            return None
         v = -v if float(objective.gradient @ v) > 0 else v
         # The first try is as long as the weights, or would use up the loss, or has length one.
         size = (model.scales * objective.weights).norm() / (model.scales * v).norm()

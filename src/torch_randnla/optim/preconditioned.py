@@ -38,12 +38,6 @@ def _shared(name: str) -> Any:
     return property(lambda self: getattr(self.optimizer, name))
 
 
-def _total_loss(loss: float, shards: Shards) -> float:
-    if shards.size == 1:
-        return loss
-    return shards.add_numbers([shards.weight and shards.weight * loss])[0]
-
-
 def _check_idle(call: Call, shards: Shards, layout: FlatParameters) -> None:
     """A step with no gradient is a mistake if any rank had a loss."""
     if layout.params and any(shards.gather(call.returned is not None and shards.weight > 0)):
@@ -57,23 +51,36 @@ class Preconditioned(CurvatureOptimizer):
     Gauss-Newton matrix for the losses that `NewtonSketch` knows, and else the Hessian. Gradients
     then shrink by λ_r/λ along U and are unchanged elsewhere, so the learning rate is limited by the
     r-th eigenvalue rather than the first. Around SGD this is SketchySGD (Frangella, Rathore, Zhao
-    and Udell, 2024). A step costs 4·rank more operations per parameter.
+    and Udell, 2024). A step between refreshes costs 4·rank more operations per parameter, and
+    waits for the device once.
 
     The parameter groups are those of the wrapped optimizer, so schedulers can be given either.
 
     Args:
         optimizer: Any optimizer that reads ``.grad`` and needs no closure.
-        rank: The number r of directions.
-        every: The steps between refreshes. The first few come sooner.
+        rank: Number of directions r. Default: 10.
+        every: Number of steps between refreshes. The first few come sooner. Default: 500.
         auto_lr: Choose the step of ``torch.optim.SGD`` from the curvature. Its ``lr`` then
             multiplies that step, so pass ``lr=1``. It suits linear models and probes. A freshly
             initialized network sharpens faster than it is measured, so tune ``lr`` there.
+            Default: False.
         damping: Is added to the eigenvalues, so that directions flatter than this are left alone.
+            Default: 0.
         curvature_loss: For loops with no closure: a function that returns the loss on some batch.
-            It is called only for a refresh, and is also an attribute that can be set at any time.
-        seed: The seed of the optimizer's private random stream.
-        group: The process group over whose ranks the batches are spread; by default that of a DDP
-            model which the closure calls.
+            It is called only for a refresh. It is also an attribute that can be set at any time,
+            here or on the wrapper that Accelerate or Lightning returns. Default: the closure.
+        seed: Seed of the optimizer's private random stream. Default: drawn from torch's seed.
+        group: Process group over whose ranks the batches are spread. Default: that of a DDP model
+            which the closure calls.
+
+    Example:
+        >>> sharpness = torch.tensor([400.0, 100.0] + [1.0] * 18)
+        >>> w = torch.ones(20, requires_grad=True)
+        >>> optimizer = Preconditioned(torch.optim.SGD([w], lr=0.5), rank=4, seed=0)
+        >>> for _ in range(30):
+        ...     loss = optimizer.step(lambda: (sharpness * w**2).sum() / 2)
+        >>> bool(loss < 1e-6)  # SGD alone diverges above lr=0.005.
+        True
     """
 
     _name = _NAME
@@ -155,7 +162,7 @@ class Preconditioned(CurvatureOptimizer):
 
     @property
     def eigenvalues(self) -> Tensor | None:
-        """Those of the curvature model, descending; None before the first step."""
+        """The eigenvalues of the curvature model, descending; None before the first step."""
         return self._memory.get("eigenvalues")
 
     @property
@@ -196,12 +203,12 @@ class Preconditioned(CurvatureOptimizer):
     ) -> tuple[Call, Shards]:
         """Fill ``.grad`` with the gradient of all ranks. With ``keep``, the graph survives."""
         if closure is None:
-            shards = Shards(self._group)
+            call, shards = Call(), Shards(self._group)
             if shards.size > 1:
                 present = any(p.grad is not None for p in layout.params)
                 shards.weigh_evenly(present, examples)
-                average_gradients(layout, shards)
-            return Call(), shards
+                average_gradients(call, layout, shards)
+            return call, shards
         if not keep and not is_distributed():
             return plain_call(closure, layout, self.optimizer), Shards()
         runner = Closure(closure, layout)
@@ -212,7 +219,8 @@ class Preconditioned(CurvatureOptimizer):
         self._group = shards.group
         if shards.size > 1:
             shards.weigh(loss_of(_NAME, call), layout, examples)
-            average_gradients(layout, shards)
+            self._warn_once_of(shards.doubt)
+            average_gradients(call, layout, shards)
         return call, shards
 
     def _loss_source(self, closure: Callable[[], Any] | None) -> LossSource | None:
@@ -372,7 +380,7 @@ class Preconditioned(CurvatureOptimizer):
             _check_idle(call, shards, layout)
             return detached(call.returned)
         g, loss, finite = read_gradient(call, layout)
-        if not math.isfinite(loss := _total_loss(loss, shards)) or not finite:
+        if not math.isfinite(loss) or not finite:
             self._retreat(layout)
             return detached(call.returned)
         grads = [p.grad for p in layout.params]

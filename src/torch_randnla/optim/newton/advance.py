@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_randnla.core.precision import eps
 from torch_randnla.optim.newton.directions import Direction
 from torch_randnla.optim.newton.objective import Objective
-from torch_randnla.optim.newton.scaling import cautious_metric, is_few, local_metric
+from torch_randnla.optim.newton.scaling import cautious_metric, faint, is_few, local_metric
 from torch_randnla.optim.newton.search import Move
 from torch_randnla.optim.newton.shrinking import shrink_from_plateau, shrink_homogeneous
 from torch_randnla.optim.step.base import Memory, recall
@@ -65,10 +65,13 @@ class Habits:
         attempts: How many ever more damped steps may fail.
         band: That of `local_metric`. A factorization is blind to the units, so it can afford a wide
             one, in which a network is damped by the identity.
+        digits: The share of the working digits to which scales are right. Those of a Hessian are
+            roots of rounded entries, and have half.
     """
 
     attempts: int = 4
     band: float = 100.0
+    digits: float = 1.0
 
 
 class Advance:
@@ -83,6 +86,7 @@ class Advance:
     ) -> None:
         self.objective, self.model, self.memory = objective, model, memory
         self._search, self._habits = search, habits
+        self._precision = objective.layout.precision**habits.digits
         self._last_bits = 4 * objective.precision * abs(objective.value)
         self._size = float(torch.linalg.vector_norm(model.scales * objective.weights))
         # About what rounding the weights adds to the loss at its minimum.
@@ -126,7 +130,7 @@ class Advance:
         if (step := shrink_homogeneous(objective, self.memory["first_loss"])) is not None:
             return self._afresh(step)
         metric = cautious_metric(
-            model.scales, objective.weights, layout, self._habits.band, self.memory
+            model.scales, objective.weights, layout, self._habits.band, self._precision, self.memory
         )
         if in_identity:
             metric = torch.ones_like(metric) if is_few(layout) else metric.new_ones(())
@@ -152,6 +156,7 @@ class Advance:
         model = self.model.precise()
         metric = local_metric(model.scales, self.objective.layout)
         scale, floor = self._range(model, metric)
+        metric = self._holding_redundant(model, metric)
         newton = model.direction(floor, metric)
         outcome = self._undamped(model, newton, damping)
         if outcome and (
@@ -170,6 +175,15 @@ class Advance:
                 self.memory["scales"] = model.scales
                 return self._moved(move)
         return self._retreat(Outcome(None, damping, "stalled"))
+
+    def _holding_redundant(self, model: Model, metric: Tensor) -> Tensor:
+        """The metric, made huge for `faint` parameters whose gradient is only rounding too."""
+        objective, g = self.objective, self.objective.gradient
+        doubtful = faint(model.scales, objective.weights, self._precision) & (g != 0)
+        if not doubtful.any():
+            return metric
+        noisy = ((objective.nudged_gradients() - g).abs() > g.abs() / 4).any(0)
+        return torch.where(doubtful & noisy, metric / eps(g.dtype) ** 2, metric)
 
     def _undamped(self, model: Model, newton: Direction, damping: float) -> Outcome | None:
         """What follows from Newton's step: a move, convergence, or None if neither."""

@@ -47,12 +47,19 @@ class DampedNewton(CurvatureOptimizer):
 
     @property
     def converged(self) -> bool:
-        """Whether the last step found nothing left to gain at the precision of the loss."""
+        """Whether the last step found that an undamped step promises no more than rounding.
+
+        That test does not depend on the units of the loss or of the parameters. A step that ends
+        without progress for any other reason leaves this False, and warns.
+        """
         return bool(self._memory.get("converged", False))
 
     @property
     def damping(self) -> float | None:
-        """The multiple of the identity that the next step adds to the curvature."""
+        """What the next step adds to the curvature of a parameter of typical scale.
+
+        It is None while it is still to be chosen from the curvature.
+        """
         return self._memory.get("damping")
 
     def _check_group(self, group: dict[str, Any]) -> None:
@@ -148,7 +155,10 @@ class DampedNewton(CurvatureOptimizer):
             closure: Computes the loss. It may also zero the gradients and call ``backward()``, as
                 for ``torch.optim.LBFGS``. It is called several times, and must use the same data.
             examples: With several ranks, the number of examples of which this rank's loss is the
-                mean, if that cannot be read from the loss.
+                mean, if that cannot be read from the loss. Default: read from the loss.
+
+        Returns:
+            What the closure's first call returned, or ‖e‖²/2 if that was residuals e.
         """
         if closure is None and self._has_zero_rates():
             return None
@@ -182,6 +192,7 @@ class DampedNewton(CurvatureOptimizer):
                 examples,
                 bool(reading and reading.residuals),
             )
+            self._warn_once_of(shards.doubt)
             objective = Objective(runner, call, reading, self._read, shards)
             if objective.layout.size:
                 self._move_or_undo(objective, options)

@@ -11,6 +11,8 @@ from torch_randnla.optim.newton.directions import Direction
 from torch_randnla.optim.newton.objective import Objective
 
 _ROUNDING = 8  # The error of a computed matrix, in units of its precision.
+# Ratios of the loss to what rounding adds to it: far from exhausted, and known to few digits.
+_NOISY = (1e2, 1e6)
 _RUIZ_ROUNDS = 4  # Each takes the root of the remaining imbalance.
 
 
@@ -75,18 +77,22 @@ class DenseModel:
         return cast_like(x / self._divisors, b)
 
     def has_hidden_slope(self) -> bool:
-        """Whether the objective really falls in a direction whose curvature rounding has swamped.
+        """Whether the objective may fall in a direction whose curvature rounding has swamped.
 
         The gain there is unknown and may be large. Along a redundant parameter, the slope is itself
         a rounding error: it is tiny, or changes with the last bits of the weights.
         """
         objective = self.objective
+        # Where large terms nearly cancel, as in a fit that merges two of its terms, noise hides it.
+        noise = (objective.precision * float((self.scales * objective.weights).norm())) ** 2
+        if self._swamped.numel() and _NOISY[0] * noise < objective.value < _NOISY[1] * noise:
+            return True
         along = self._swamped @ (self._swamped.T @ (_on_host(objective.gradient) / self._divisors))
         slope = float(along.norm())
         if slope <= 4 * objective.precision * abs(objective.value) ** 0.5:
             return False
         direction = cast_like(along / slope / self._divisors, self.scales)
-        return all(abs(other - slope) < slope / 4 for other in objective.nudged_slopes(direction))
+        return bool(((objective.nudged_gradients() @ direction - slope).abs() < slope / 4).all())
 
     def precise(self) -> Self:
         return self

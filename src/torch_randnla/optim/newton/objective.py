@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -121,12 +121,11 @@ class Objective:
                 break
         return spread if math.isfinite(spread) else 0.0
 
-    def nudged_slopes(self, direction: Tensor) -> Iterator[float]:
-        """The derivative along a direction, at weights that differ in their last bits."""
-        for k in _NUDGES:
-            reading = self.trial(k * self.precision * self.weights)[1]
-            gradient = self.shards.total(functools.partial(self._gradient_of, reading))
-            yield float((gradient + self.decay * self.weights) @ direction)
+    def nudged_gradients(self) -> Tensor:
+        """A few rows of gradients at weights that differ in their last bits."""
+        readings = (self.trial(k * self.precision * self.weights)[1] for k in _NUDGES)
+        rows = [self.shards.total(functools.partial(self._gradient_of, x)) for x in readings]
+        return torch.stack(rows) + self.decay * self.weights
 
     def _gradient_of(self, reading: Reading | None) -> Tensor:
         if reading is None:

@@ -67,30 +67,47 @@ def local_metric(scales: Tensor, layout: FlatParameters, band: float = BAND) -> 
         return (logs - logs.mean()).exp()
     parts = zip(scales.split(layout.sizes), layout.params, strict=True)
     scales = torch.cat([_pooled(part.view(p.shape)) for part, p in parts])
-    # A redundant parameter, such as the keys' bias in attention, has only rounding for a scale.
-    noise = _ROUNDING * layout.precision * _filled(scales).median()
-    logs = _filled(scales.where(scales > noise, 0)).log()
+    logs = _filled(scales).log()
     logs = logs - logs.median()
     logs = logs * (logs.abs() / math.log(band) - 1).clamp(0, 1)
     return logs.exp() if bool(logs.any()) else logs.new_ones(())
 
 
+def faint(scales: Tensor, weights: Tensor, precision: float) -> Tensor:
+    """Which parameters have a scale, and an effect, that may be no more than rounding errors.
+
+    Those of a redundant parameter are, such as the keys' bias in attention. Damped by that scale,
+    it would be sent far away. A parameter in a tiny unit has a large value, and so a real effect.
+    """
+    small = [
+        x <= _ROUNDING * precision * _filled(x).median() for x in (scales, scales * weights.abs())
+    ]
+    return small[0] & small[1]
+
+
 def cautious_metric(
-    scales: Tensor, weights: Tensor, layout: FlatParameters, band: float, memory: Memory
+    scales: Tensor,
+    weights: Tensor,
+    layout: FlatParameters,
+    band: float,
+    precision: float,
+    memory: Memory,
 ) -> Tensor:
     """The metric of an ordinary step, which also draws on the scales of earlier ones.
 
     By its own scale alone, a parameter with little effect would be sent far away, where it may have
     none. So a scale falls slowly, and a few parameters are damped by their relative changes.
+    ``precision`` is that of the scales.
     """
     earlier = recall(memory, "scales", layout)
     held = memory["scales"] = scales if earlier is None else scales.maximum(_FADING * earlier)
+    doubtful = faint(held, weights, precision)
     if is_few(layout):
         sizes = weights.abs()
         relative = ((scales * sizes).max() / sizes).where(sizes > 0, 0)
         most = (_MOST_RESTRAINT * held).clamp_max(torch.finfo(held.dtype).max)
         held = relative.clamp(held, most)
-    return local_metric(held, layout, band)
+    return local_metric(held.masked_fill(doubtful, 0), layout, band)
 
 
 def equilibrate(

@@ -1,6 +1,7 @@
 """What the optimizers share of the ``torch.optim`` contract: options, randomness and saving."""
 
 import copy
+import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeAlias
 
@@ -42,6 +43,15 @@ class CurvatureOptimizer(Optimizer):
         self._group = Group(group).group
         # A flattened distributed checkpoint restores only the keys that a group has.
         self.param_groups[0].setdefault(KEY, None)
+
+    def _warn_once_of(self, doubt: str) -> None:
+        if doubt and not vars(self).get("_warned"):
+            self._warned = True
+            warnings.warn(
+                f"{self._name} takes the mean of the ranks' losses, because {doubt}. To weigh them "
+                "by their data, call step(closure, examples=len(batch)).",
+                stacklevel=2,
+            )
 
     def _has_zero_rates(self) -> bool:
         """A distributed checkpoint sets them so, and calls a bare step() to create the state."""

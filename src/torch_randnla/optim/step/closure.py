@@ -28,6 +28,7 @@ class Call:
         gradients: The sum of their gradients, untouched by whatever it did to ``.grad``.
         earlier: What ``.grad`` held at its first ``backward()``.
         maybe_zeroed: Whether it changed ``.grad`` in place, so that it may only have zeroed it.
+        total: The loss of all ranks, once that is known.
     """
 
     returned: Any = None
@@ -35,6 +36,7 @@ class Call:
     gradients: Sequence[Tensor | None] = ()
     earlier: Sequence[Tensor] = ()
     maybe_zeroed: bool = False
+    total: Tensor | None = None
 
     @property
     def accumulated(self) -> bool:
@@ -44,6 +46,8 @@ class Call:
     @property
     def value(self) -> Tensor | float:
         """The loss, left on its device; zero if the closure does not show it."""
+        if self.total is not None:
+            return self.total
         if self.roots:
             return functools.reduce(torch.add, (root.detach().reshape(()) for root in self.roots))
         loss = getattr(self.returned, "loss", self.returned)

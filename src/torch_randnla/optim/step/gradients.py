@@ -96,11 +96,20 @@ def watched_call(closure: Closure, optimizer: optim.Optimizer, rewrite: bool) ->
     return call
 
 
-def average_gradients(layout: FlatParameters, shards: Shards) -> None:
-    """Replace ``.grad`` by the weighted sum over the ranks."""
-    grads = [p.grad if shards.weight else None for p in layout.params]
-    used = shards.add_numbers([grad is not None for grad in grads])
-    total = shards.total(lambda: layout.flatten(grads) * shards.weight)
+def average_gradients(call: Call, layout: FlatParameters, shards: Shards) -> None:
+    """Replace ``.grad`` and the call's loss by their weighted sums over the ranks."""
+    mine = []
+
+    def pack() -> list[bool]:
+        grads = [p.grad if shards.weight else None for p in layout.params]
+        g = layout.flatten(grads)
+        loss = torch.as_tensor(call.value if shards.weight else 0.0).to(g).reshape(1)
+        mine.append(torch.cat((g, loss)).mul_(shards.weight))
+        return [grad is not None for grad in grads]
+
+    used = map(any, zip(*shards.gather_result(pack), strict=True))
+    both = shards.sum(mine[0])
+    total, call.total = both[:-1], both[-1]
     for p, part, count in zip(layout.params, layout.split(total), used, strict=True):
         p.grad = torch.empty_like(p).copy_(part) if count else None
 

@@ -82,8 +82,8 @@ class SavedBuffers:
             # A lazy module has nothing to save before its first call.
             ready = [
                 (name, b)
-                for name, b in module._buffers.items()
-                if b is not None and not nn.parameter.is_lazy(b) and b.layout == torch.strided
+                for name, b in module.named_buffers(recurse=False, remove_duplicate=False)
+                if not nn.parameter.is_lazy(b) and b.layout == torch.strided
             ]
             self._saved[id(module)] = module, {n: (b, b.detach().clone()) for n, b in ready}
 
@@ -97,6 +97,7 @@ class SavedBuffers:
     def restore(self) -> None:
         for module, buffers in self._saved.values():
             for name, (buffer, value) in buffers.items():
-                module._buffers[name] = buffer
+                if getattr(module, name, None) is not buffer:
+                    setattr(module, name, buffer)
                 if not torch.equal(buffer, value):
                     buffer.data.copy_(value)

@@ -10,11 +10,10 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torch_randnla.autograd.graph import graph_of
-from torch_randnla.autograd.loss_weights import count_examples
 from torch_randnla.core.checks import check_real, is_finite
 from torch_randnla.core.group import Group
 from torch_randnla.core.random import Stream
+from torch_randnla.curvature.reduction.shares import rank_weight
 from torch_randnla.optim.step.base import Memory
 from torch_randnla.optim.step.layout import FlatParameters
 
@@ -40,10 +39,12 @@ class Shards(Group):
     Attributes:
         weight: The factor of this rank's loss in the loss of all the data.
         has_loss: Whether any rank has one.
+        doubt: Why the ranks are only averaged; empty if their weights are certain.
     """
 
     weight = 1.0
     has_loss = True
+    doubt = ""
 
     def weigh(
         self,
@@ -52,34 +53,49 @@ class Shards(Group):
         examples: float | None,
         summed: bool = False,
     ) -> None:
-        """Means are weighted by their counts, and totals added. Other losses are averaged."""
+        """Weigh by the ``examples``, add up ``summed`` losses, or else follow the batches' rule."""
         present = loss is not None and (loss.requires_grad or self.size == 1)
-        with self.agree():
-            count, total = (None, summed) if present else (0.0, False)
-            if examples is not None:
-                count = check_real("examples", examples)
-            elif loss is not None and present and not summed and self.size > 1:
-                count, total = count_examples(graph_of(loss, layout.params))
-        self._settle(count, total, loss is not None and examples != 0)
+        if not self._weigh_as_told(present, loss is not None, examples, summed) and self.size > 1:
+            self.weight, self.doubt = rank_weight(self, loss if present else None, layout.params)
 
     def weigh_evenly(self, present: bool, examples: float | None) -> None:
         """For gradients whose loss is out of sight."""
-        with self.agree():
-            count = None if examples is None else check_real("examples", examples)
-        self._settle(count if present else 0.0, False, present)
+        self._weigh_as_told(present, present, examples, False)
 
-    def _settle(self, count: float | None, total: bool, has_loss: bool) -> None:
-        table = self.gather((count, total, has_loss))
-        self.has_loss = any(has for _, _, has in table)
-        if any(count for count, _, _ in table):
-            # A total divided by one is the mean of a single example.
-            counts = [float(total) if count is None else count for count, total, _ in table]
-        else:
-            counts = [float(count is None) for count, _, _ in table]
-            if any(total for _, total, _ in table):
-                self.weight = counts[self.rank]
-                return
-        self.weight = counts[self.rank] / (sum(counts) or 1)
+    def _weigh_as_told(
+        self, present: bool, has_loss: bool, examples: float | None, summed: bool
+    ) -> bool:
+        """Whether the caller has said how the ranks add up. If not, they are averaged."""
+
+        def report() -> tuple[float | None, bool, bool, bool]:
+            count = None if examples is None else check_real("examples", examples)
+            return count, present, summed, has_loss and count != 0
+
+        counts, presents, sums, losses = zip(*self.gather_result(report), strict=True)
+        self.has_loss = any(losses)
+        if any(count is None and there for count, there in zip(counts, presents, strict=True)):
+            shares = [float(there) for there in presents]
+            self.weight = shares[self.rank] / (1 if any(sums) else sum(shares))
+            return any(sums)
+        shares = [
+            count or 0.0 if there else 0.0 for count, there in zip(counts, presents, strict=True)
+        ]
+        self.weight = shares[self.rank] / (sum(shares) or 1)
+        return True
+
+    def gather_result(self, work: Callable[[], _T]) -> list[_T]:
+        """Every rank's small result, in one exchange. An error on one rank is raised on all."""
+        try:
+            result = work()
+        except Exception:
+            self.gather(None)
+            with self.agree():
+                raise
+        results = self.gather([result])
+        if None in results:
+            with self.agree():
+                pass
+        return [result for (result,) in results]
 
     def total(self, part: Callable[[], Tensor]) -> Tensor:
         """The sum over the ranks of what ``part`` computes."""
@@ -95,9 +111,7 @@ class Shards(Group):
         return [sum(column) for column in zip(*self.gather(list(numbers)), strict=True)]
 
     def any(self, test: Callable[[], bool]) -> bool:
-        with self.agree():
-            local = test()
-        return any(self.gather(local))
+        return any(self.gather_result(test))
 
     def place(self, rows: int) -> tuple[int, int]:
         """Where this rank's rows start among those of all ranks, and how many those are."""

@@ -1,11 +1,9 @@
 """The leading eigenpairs of a curvature matrix that is known by its products."""
 
-import contextlib
-
 import torch
 from torch import Tensor
 
-from torch_randnla.core.memory import check_fits
+from torch_randnla.core.memory import check_fits, suppress_unless_out_of_memory
 from torch_randnla.core.random import Stream
 from torch_randnla.krylov.lanczos import Lanczos
 from torch_randnla.linalg.basis import orthonormalize
@@ -53,7 +51,7 @@ def low_rank_model(
             Q = orthonormalize(A @ Q)
     Y = A @ Q
     nystrom = None
-    with contextlib.suppress(ValueError):
+    with suppress_unless_out_of_memory(ValueError):
         nystrom = nystrom_from_sketch(Q, Y)
     if nystrom and definite:
         return nystrom
