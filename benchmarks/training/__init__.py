@@ -1,0 +1,1 @@
+"""Seconds to a held-out loss: SketchedShampoo against tuned AdamW, Muon and SOAP."""
