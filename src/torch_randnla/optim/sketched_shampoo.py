@@ -11,7 +11,7 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from torch_randnla.core.checks import check_choice, check_int, check_real
-from torch_randnla.core.precision import no_autocast, working_dtype
+from torch_randnla.core.precision import full_precision, working_dtype
 from torch_randnla.core.random import Seed, resolve_seed
 from torch_randnla.core.state import check_format
 from torch_randnla.optim.shampoo import adamw, matrices
@@ -20,6 +20,7 @@ from torch_randnla.optim.shampoo.batch import Batch, State, in_batches
 from torch_randnla.optim.shampoo.routing import ROUTES, Route, output_layer, route_of
 
 FORMAT = 1
+_NO_PLAN: tuple[None, list[Any]] = (None, [])
 
 
 class SketchedShampoo(Optimizer):
@@ -67,6 +68,8 @@ class SketchedShampoo(Optimizer):
         >>> optimizer.param_groups[0]["routes"]
         ['matrix', 'adamw', 'adamw', 'adamw']
     """
+
+    _plan: tuple[list[Any] | None, list[tuple[int, Batch]]] = _NO_PLAN
 
     def __init__(
         self,
@@ -138,25 +141,45 @@ class SketchedShampoo(Optimizer):
         if closure is not None:
             with torch.enable_grad():
                 loss = closure()
-        with no_autocast():
-            # Planning raises all errors, so that a refused step has changed no weight.
-            plan = [(group, batch) for group in self.param_groups for batch in self._batches(group)]
-            for group, batch in plan:
-                for state in batch.states:
-                    state["step"] += 1
-                (matrices if "momentum" in batch.states[0] else adamw).step(batch, group)
+        self._update()
         return loss
 
-    def _batches(self, group: dict[str, Any]) -> Iterator[Batch]:
+    @full_precision
+    def _update(self) -> None:
+        # Planning raises all errors, so that a refused step has changed no weight.
+        for index, batch in self._batches():
+            for state in batch.states:
+                state["step"] += 1
+            if any(parameter.grad is not None for parameter in batch.parameters):
+                method = matrices if "momentum" in batch.states[0] else adamw
+                method.step(batch, self.param_groups[index])
+
+    def _batches(self) -> list[tuple[int, Batch]]:
+        """Each batch with the index of its group. They are kept while nothing has changed."""
+        trained = [
+            (index, id(p), p.shape)
+            for index, group in enumerate(self.param_groups)
+            for p in group["params"]
+            if _is_trained(p)
+        ]
+        planned_for, batches = self._plan
+        if trained != planned_for or not all(batch.owns(self.state) for _, batch in batches):
+            # Letting go of the old batches first keeps the state from being held twice.
+            self._plan = _NO_PLAN
+            batches = []
+            for index, group in enumerate(self.param_groups):
+                batches += [(index, batch) for batch in self._batches_of(group)]
+            self._plan = trained, batches
+        return batches
+
+    def _batches_of(self, group: dict[str, Any]) -> Iterator[Batch]:
         alike = defaultdict(list)
         for p, route in _routed(group):
-            if not p.numel() or (p.grad is None and not p.requires_grad):
-                continue
-            axes = axes_of(p, route)
-            # One without a gradient gets its state too, since a distributed checkpoint needs all.
-            state = self.state[p] = self.state.get(p) or _initial_state(p, route, group)
-            if p.grad is not None:
-                alike[axes, p.shape, p.dtype, p.device, _phase(state, group)].append(p)
+            if _is_trained(p):
+                axes = axes_of(p, route)
+                state = self.state[p] = self.state.get(p) or _initial_state(p, route, group)
+                shapes = tuple(sorted((k, v.shape) for k, v in state.items() if k != "step"))
+                alike[axes, p.dtype, p.device, local_part(p).shape, state["step"], shapes].append(p)
         for (axes, *_), parameters in alike.items():
             for part in in_batches(parameters):
                 yield Batch(part, [self.state[p] for p in part], axes)
@@ -166,10 +189,11 @@ class SketchedShampoo(Optimizer):
 
         A norm whose square overflows counts as Inf. This call waits for the device.
         """
-        counts = [state["skipped"].cpu() for state in self.state.values() if state]
+        counts = [state["skipped"].flatten().cpu() for state in self.state.values() if state]
         return int(torch.cat(counts).max()) if counts else 0
 
     @torch.no_grad()
+    @full_precision
     def inverse_root(self, parameter: Tensor, tensor: Tensor) -> Tensor:
         """Apply P^(-1/2), where P is the present preconditioner of one parameter.
 
@@ -195,14 +219,12 @@ class SketchedShampoo(Optimizer):
             )
         (group, route), state = found[0], self.state.get(parameter)
         result = torch.zeros_like(tensor)
-        if state and state["step"]:
+        if state:
             x = local_part(tensor).to(working_dtype(parameter.dtype))
-            with no_autocast():
-                if route == "adamw":
-                    x = adamw.inverse_root(state, group, x)
-                else:
-                    batch = Batch([parameter], [state], axes_of(parameter, route))
-                    x = matrices.inverse_root(batch, group, x)
+            if route == "adamw":
+                x = adamw.inverse_root(state, group, x)
+            else:
+                x = matrices.inverse_root(state, axes_of(parameter, route), group, x)
             local_part(result).copy_(x)
         return result
 
@@ -240,6 +262,7 @@ class SketchedShampoo(Optimizer):
             self.register_load_state_dict_post_hook(lambda _: self.state.update(states), True),
         ):
             super().load_state_dict(state_dict)
+        self._plan = _NO_PLAN
 
 
 def _names(group: dict[str, Any]) -> list[str]:
@@ -267,13 +290,9 @@ def _initial_state(parameter: Tensor, route: Route, group: dict[str, Any]) -> St
     return matrices.initial_state(parameter, route, group)
 
 
-def _phase(state: State, group: dict[str, Any]) -> Any:
-    """What two parameters of one shape must share to take their next step together."""
-    step = state["step"] + 1
-    if "momentum" not in state:
-        return step
-    ranks = state["left_basis"].shape, state["right_basis"].shape
-    return step == 1, matrices.refresh_decay(step, group), ranks
+def _is_trained(parameter: Tensor) -> bool:
+    """One that has no gradient yet counts too, since a distributed checkpoint needs its state."""
+    return parameter.numel() > 0 and (parameter.requires_grad or parameter.grad is not None)
 
 
 def _check_group(group: dict[str, Any]) -> None:

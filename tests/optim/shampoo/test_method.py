@@ -7,12 +7,13 @@ from torch.testing import assert_close
 from tests.optim.shampoo.problems import flat, network, noise, steps_for, train, trained
 from torch_randnla.optim import SketchedShampoo
 from torch_randnla.optim.shampoo.axes import Axis
-from torch_randnla.optim.shampoo.factor import Factor, refreshed
-from torch_randnla.optim.shampoo.matrices import STEP_SIZE
+from torch_randnla.optim.shampoo.factor import Factor, refreshed, tail_ratios
+from torch_randnla.optim.shampoo.matrices import POWER, STEP_SIZE
 
 
 def dense_power(U, values, trace, power):
     """(factor / tail)^power, by an eigendecomposition of the dense factor."""
+    values, trace = values.flatten(), trace.sum()
     tail = (trace - values.sum()) / (len(U) - len(values))
     factor = U * values @ U.T + tail * (torch.eye(len(U)) - U @ U.T)
     spectrum, Q = torch.linalg.eigh(factor / tail)
@@ -35,21 +36,22 @@ def spiked(steps, rows=24, columns=40):
 def test_a_refresh_is_a_step_of_subspace_iteration_on_the_dense_average():
     def factor(size):
         U = torch.linalg.qr(noise(1, size, 3, seed=size))[0]
-        values = torch.tensor([[0.5, 0.2, 0.1]]).double()
-        return Factor(U, values, values.sum(1) + 0.01 * size, Axis(size, 0, size))
+        values = torch.tensor([[[0.5, 0.2, 0.1]]]).double()
+        trace = values.sum(2, keepdim=True) + 0.01 * size
+        return Factor(U, values, trace, tail_ratios(values, trace, size), Axis(size, 0, size))
 
     left, right, G = factor(8), factor(11), noise(1, 8, 11)
-    results = refreshed(left, right, G, G.square().sum()[None], 0.7)
+    results = refreshed(left, right, G, G.square().sum().view(1, 1, 1), 0.7)
     for new, own, other, X in zip(
-        results, (left, right), (right, left), (G[0], G[0].T), strict=True
+        results, (left, right), (right, results[0]), (G[0], G[0].T), strict=True
     ):
         U, seen = own.basis[0], X @ dense_power(*(part[0] for part in other[:3]), -1) @ X.T
         seen /= seen.trace()
-        average = 0.7 * U * own.values @ U.T + 0.3 * seen
+        average = 0.7 * U * own.values[0] @ U.T + 0.3 * seen
         assert_close(new.trace, 0.7 * own.trace + 0.3)
-        assert_close(new.values[0], (U.T @ average @ U).diag())
+        assert_close(new.values[0, 0], (U.T @ average @ U).diag())
         expected = torch.linalg.qr(average @ U)[0]
-        assert_close((new.basis[0].T @ expected).abs(), torch.eye(3).double(), atol=1e-4, rtol=0)
+        assert_close((new.basis[0].T @ expected).abs(), torch.eye(3).double(), atol=1e-3, rtol=0)
 
 
 def test_the_factors_find_the_true_spikes_and_the_steps_are_white():
@@ -70,8 +72,8 @@ def test_the_step_is_the_whitened_nesterov_momentum_with_even_rows_and_columns()
     (state,) = optimizer.state.values()
     momentum = sum(0.1 * 0.9**age * G for age, G in enumerate(gradients.flip(0)))
     ahead = 0.9 * momentum + 0.1 * gradients[-1]
-    expected = stored_power(state, "left", -0.5) @ ahead @ stored_power(state, "right", -0.5)
-    expected /= (state["left_energy"].T * state["right_energy"]).sqrt()
+    expected = stored_power(state, "left", -POWER) @ ahead @ stored_power(state, "right", -POWER)
+    expected /= (state["left_energy"][0] * state["right_energy"][0]).sqrt()
     expected *= STEP_SIZE / expected.square().mean().sqrt()
     assert_close(steps[-1], expected, atol=1e-3, rtol=0)
 

@@ -15,42 +15,38 @@ from torch_randnla.optim.shampoo.batch import Batch, State
 
 
 def initial_state(parameter: Tensor) -> State:
+    """Zeros. "updates" counts the steps taken, which only the device knows."""
     dtype = working_dtype(parameter.dtype)
     zeros = torch.zeros_like(parameter, dtype=dtype, memory_format=torch.contiguous_format)
-    moments = {"exp_avg": zeros, "exp_avg_sq": zeros.clone()}
-    return screening.initial_state(1, local_part(zeros)) | moments
+    like = local_part(zeros)
+    own = {"exp_avg": zeros, "exp_avg_sq": zeros.clone(), "updates": like.new_zeros(1, 1, 1)}
+    return screening.initial_state(1, like) | own
 
 
-def _root_mean_square(second_moment: Tensor, step: int, group: dict[str, Any]) -> Tensor:
-    correction = (1 - group["betas"][1] ** step) ** 0.5
-    return second_moment.sqrt().div_(correction).add_(group["eps"])
-
-
-def _averaged(buffers: list[Tensor], value: Tensor, weight: Tensor) -> Tensor:
-    """Move each buffer toward its value, and return them all as one tensor."""
-    if len(buffers) == 1:
-        return buffers[0].lerp_(value, weight)
-    averages = torch.cat(buffers).lerp_(value, weight)
-    for buffer, average in zip(buffers, averages.split(1), strict=True):
-        buffer.copy_(average)
-    return averages
+def _preconditioner(second_moment: Tensor, updates: Tensor, group: dict[str, Any]) -> Tensor:
+    """The diagonal by which the momentum is divided, with both corrections of its bias."""
+    count = updates.clamp_min(1)
+    first, second = (1 - beta**count for beta in group["betas"])
+    return (second_moment / second).sqrt_().add_(group["eps"]).mul_(first)
 
 
 def step(batch: Batch, group: dict[str, Any]) -> None:
-    """One step of parameters that have all taken the same number of steps."""
-    (beta1, beta2), count = group["betas"], batch.states[0]["step"]
+    beta1, beta2 = group["betas"]
     G = batch.gradients()
     screened = screening.screen(batch, G)
-    screening.rescale_(G, screened, -screened.clip if group["maximize"] else screened.clip)
-    taken = screened.finite.to(G.dtype)[:, None, None]
-    mean = _averaged(batch.buffers("exp_avg"), G, taken * (1 - beta1))
-    second_moment = _averaged(batch.buffers("exp_avg_sq"), G.square_(), taken * (1 - beta2))
-    steps = torch.div(mean, _root_mean_square(second_moment, count, group), out=G)
+    screening.rescale_(G, screened, screened.clipped_norm, group["maximize"])
+    taken = screened.taken.to(G.dtype)
+    batch["updates"] = batch["updates"] + taken
+    momentum = batch["exp_avg"].lerp_(G, taken * (1 - beta1))
+    second_moment = batch["exp_avg_sq"].lerp_(G.square_(), taken * (1 - beta2))
     rate = taken * group["lr"]
-    batch.descend(steps.mul_(rate / (1 - beta1**count)), 1 - rate * group["weight_decay"])
+    steps = torch.mul(momentum, rate, out=G)
+    steps /= _preconditioner(second_moment, batch["updates"], group)
+    batch.descend_(steps, rate * group["weight_decay"])
 
 
 def inverse_root(state: State, group: dict[str, Any], x: Tensor) -> Tensor:
     """P^(-1/2) x for the local entries of one parameter."""
-    denominator = _root_mean_square(local_part(state["exp_avg_sq"]), state["step"], group)
-    return x * (denominator * (1 - group["betas"][0] ** state["step"])).rsqrt()
+    updates = state["updates"].view(())
+    diagonal = _preconditioner(local_part(state["exp_avg_sq"]), updates, group)
+    return x * diagonal.rsqrt() * (updates > 0)

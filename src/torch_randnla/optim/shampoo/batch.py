@@ -1,17 +1,20 @@
 """Parameters of one shape, which take their step together as one stack of matrices."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
+from torch_randnla.compat import foreach_add_
 from torch_randnla.core.precision import working_dtype
 from torch_randnla.optim.shampoo.axes import Axes, is_dtensor, local_part
 
 State: TypeAlias = dict[str, Any]
 
+# These entries of a state have the parameter's shape, and are sharded like it. All other tensors
+# have a leading axis over the parameter's matrices, and every rank holds them in full.
+_MOMENTS = ("momentum", "exp_avg", "exp_avg_sq")
 # A step needs two temporaries of a batch's size. On a CPU they should stay in the cache, and on an
 # accelerator they should be large enough to hide the cost of launching kernels.
 _CPU_BATCH_ENTRIES, _DEVICE_BATCH_ENTRIES = 1 << 21, 1 << 26
@@ -26,52 +29,80 @@ def in_batches(parameters: Sequence[Tensor]) -> Iterator[Sequence[Tensor]]:
 
 def _local_gradient(parameter: Any) -> Tensor:
     gradient = parameter.grad
+    if gradient is None:
+        return torch.zeros_like(local_part(parameter))
     if is_dtensor(gradient):
         return gradient.redistribute(placements=parameter.placements).to_local()
     return gradient if gradient.layout == torch.strided else gradient.to_dense()
 
 
-@dataclass
+def _sharded_like(old: Any, part: Tensor) -> Tensor:
+    if not is_dtensor(old):
+        return part
+    layout = {"shape": old.shape, "stride": old.stride()}
+    return type(old).from_local(part, old.device_mesh, old.placements, **layout)
+
+
 class Batch:
-    """Its tensors have a leading axis over the local matrices of all its parameters."""
+    """It gathers each entry of its parameters' states in one tensor, and leaves them views of it.
 
-    parameters: Sequence[Tensor]
-    states: Sequence[State]
-    axes: Axes
+    So the number of operations in a step does not grow with the number of layers, while the states
+    keep the form that checkpoints expect. Tensors that go in and out have a leading axis over the
+    matrices that this process holds.
+    """
 
-    def by_parameter(self, x: Tensor) -> Tensor:
-        """A view whose first axis runs over parameters, and whose second over their matrices."""
-        return x.unflatten(0, (len(self.parameters), self.axes.stack.length))
+    def __init__(self, parameters: Sequence[Tensor], states: Sequence[State], axes: Axes) -> None:
+        self.parameters, self.states, self.axes = parameters, states, axes
+        self.dtype = working_dtype(parameters[0].dtype)
+        self.shape = (len(parameters) * axes.stack.length, axes.rows.length, axes.columns.length)
+        self._entries: dict[str, Tensor] = {}
+        for key in [key for key in states[0] if key != "step"]:
+            stacked = torch.stack([local_part(state[key]) for state in states]).contiguous()
+            for state, part in zip(states, stacked, strict=True):
+                state[key] = _sharded_like(state[key], part)
+            self._entries[key] = (
+                stacked.view(self.shape) if key in _MOMENTS else stacked.flatten(0, 1)
+            )
+        self._views = [{key: state[key] for key in self._entries} for state in states]
+
+    def owns(self, states: Mapping[Tensor, State]) -> bool:
+        """Whether the optimizer's states are still those views, and nobody has replaced any."""
+        return all(
+            states.get(parameter) is state and all(state.get(k) is v for k, v in views.items())
+            for parameter, state, views in zip(
+                self.parameters, self.states, self._views, strict=True
+            )
+        )
+
+    def __getitem__(self, key: str) -> Tensor:
+        """An entry of the state. Only the moments may be changed in place."""
+        entry = self._entries[key]
+        if key in _MOMENTS or not self.axes.stack.groups:
+            return entry
+        return self.axes.stack.local(entry.unflatten(0, (len(self.parameters), -1))).flatten(0, 1)
+
+    def __setitem__(self, key: str, value: Tensor) -> None:
+        if self.axes.stack.groups:
+            value = value.unflatten(0, (len(self.parameters), self.axes.stack.length))
+            value = self.axes.stack.gather(value).flatten(0, 1)
+        self._entries[key].copy_(value)
 
     def gradients(self) -> Tensor:
-        """A copy of the gradients in the working precision, of shape (matrices, rows, columns)."""
-        shape = [axis.length for axis in self.axes]
-        parts = [_local_gradient(parameter).reshape(shape) for parameter in self.parameters]
-        return torch.cat(parts).to(working_dtype(self.parameters[0].dtype))
+        """A copy of the gradients in the working precision. Missing ones are zero."""
+        stacked = torch.stack([_local_gradient(parameter) for parameter in self.parameters])
+        return stacked.to(self.dtype).contiguous().view(self.shape)
 
-    def buffers(self, key: str) -> list[Tensor]:
-        """For each parameter, a view of the state that has its shape, to be changed in place."""
-        shape = [axis.length for axis in self.axes]
-        return [local_part(state[key]).view(shape) for state in self.states]
+    def among_present(self, mask: Tensor) -> Tensor:
+        """A copy of the mask that is false for the matrices that have no gradient."""
+        mask, count = mask.clone(), self.axes.stack.length
+        for index, parameter in enumerate(self.parameters):
+            if parameter.grad is None:
+                mask[index * count : (index + 1) * count].fill_(False)
+        return mask
 
-    def load(self, key: str) -> Tensor:
-        """A copy of state that every rank holds in full, with an entry for each matrix."""
-        return torch.cat([self.axes.stack.local(state[key], 0) for state in self.states])
-
-    def store(self, key: str, value: Tensor) -> None:
-        """The reverse of `load`."""
-        whole = self.axes.stack.gather(self.by_parameter(value.contiguous()))
-        for state, part in zip(self.states, whole, strict=True):
-            state[key] = part
-
-    def descend(self, steps: Tensor, shrinkage: Tensor) -> None:
-        """Multiply each matrix by its ``shrinkage`` and subtract its step, rounding only once."""
-        parts = self.parameters, self.by_parameter(steps), self.by_parameter(shrinkage)
-        for parameter, step, factor in zip(*parts, strict=True):
-            weights = local_part(parameter)
-            if weights.numel():
-                factor = factor.view([-1] + [1] * (weights.ndim - 1) if weights.ndim else [])
-                if weights.dtype == step.dtype:
-                    weights.mul_(factor).sub_(step.view(weights.shape))
-                else:
-                    weights.copy_(weights.to(step.dtype) * factor - step.view(weights.shape))
+    def descend_(self, steps: Tensor, decay: Tensor) -> None:
+        """Subtract from each matrix its step and ``decay`` times itself, rounding only once."""
+        weights = [local_part(parameter) for parameter in self.parameters]
+        stacked = torch.stack(weights) if len(weights) > 1 else weights[0]
+        steps.addcmul_(stacked.reshape(self.shape), decay)
+        foreach_add_(weights, steps.view(len(weights), *weights[0].shape).unbind(), alpha=-1)

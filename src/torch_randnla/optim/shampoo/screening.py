@@ -14,38 +14,37 @@ _NORM_DECAY = 0.95  # The running norm averages about twenty steps.
 
 
 class Screened(NamedTuple):
-    """For each matrix of a batch, what its gradient is worth."""
+    """What the gradient of each matrix is worth, in tensors of shape (matrices, 1, 1)."""
 
-    finite: Tensor
-    usable: Tensor  # Finite and not zero.
-    norm: Tensor  # After clipping, like the running norm.
-    running_norm: Tensor
-    clip: Tensor  # The factor that clips it.
+    taken: Tensor  # The gradient is present and finite.
+    usable: Tensor  # And it is not zero.
+    norm: Tensor
+    clipped_norm: Tensor
 
 
 def initial_state(matrices: int, like: Tensor) -> State:
-    return {
-        "step": 0,
-        "running_norm": like.new_zeros(matrices),
-        "skipped": like.new_zeros(matrices),
-    }
+    zeros = like.new_zeros(matrices, 1, 1)
+    return {"step": 0, "running_norm": zeros, "skipped": zeros.clone()}
 
 
 def screen(batch: Batch, G: Tensor) -> Screened:
     """Measure the gradients, and update their running norms and the counts of skipped steps."""
-    squares = torch.linalg.vector_norm(G, dim=(1, 2)).square()
-    norm = batch.axes.rows.sum(batch.axes.columns.sum(squares)).sqrt()
+    _, rows, columns = batch.axes
+    norm = torch.linalg.vector_norm(G, dim=(1, 2), keepdim=True)
+    if rows.groups or columns.groups:
+        norm = rows.sum(columns.sum(norm.square())).sqrt()
     finite = norm < torch.inf
-    usable = finite & (norm > 0)
-    before = batch.load("running_norm")
-    expected = torch.where(before > 0, before, norm)
+    usable = torch.logical_and(finite, norm)
+    before = batch["running_norm"]
+    expected = torch.where(before.bool(), before, norm)
     clipped = torch.minimum(norm, SPIKE * expected)
-    running_norm = torch.where(usable, clipped.lerp(expected, _NORM_DECAY), before)
-    batch.store("running_norm", running_norm)
-    batch.store("skipped", batch.load("skipped") + ~finite)
-    return Screened(finite, usable, clipped, running_norm, clipped / norm)
+    batch["running_norm"] = torch.where(usable, clipped.lerp(expected, _NORM_DECAY), before)
+    batch["skipped"] = batch["skipped"] + ~finite
+    return Screened(batch.among_present(finite), usable, norm, clipped)
 
 
-def rescale_(G: Tensor, screened: Screened, factor: Tensor) -> Tensor:
-    """Multiply each usable gradient by its factor, and set the others to zero."""
-    return G.mul_(torch.where(screened.usable, factor, 0)[:, None, None]).nan_to_num_(0.0)
+def rescale_(G: Tensor, screened: Screened, norm: Tensor, maximize: bool) -> Tensor:
+    """Give each usable gradient this norm, and set the others to zero."""
+    # The factor of any other gradient is zero or NaN, and so are all entries of the product.
+    factor = norm / screened.norm * screened.usable
+    return G.mul_(-factor if maximize else factor).nan_to_num_(0.0)
