@@ -241,7 +241,8 @@ def test_a_loss_that_is_no_sum_is_averaged_over_batches_with_one_warning(name):
         H = rla.Hessian(model, data, batch_loss=loss)
         oracle.assert_close(H.to_dense(), expected)
         H.to_dense()
-    assert len(caught) == 1 and H.reduction == "mean of batches"
+    assert [warning.filename for warning in caught] == [__file__]
+    assert H.reduction == "mean of batches"
     assert_hessian(3 * expected, model, data, loss, "sum", reduction="sum")
     assert_hessian(hessian(model, loss(model, batch)), model, batch, loss, "single batch")
 

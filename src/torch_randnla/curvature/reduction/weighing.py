@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,6 +11,7 @@ from torch import Tensor
 from torch_randnla.autograd.graph import Term
 from torch_randnla.autograd.loss_weights import read_terms
 from torch_randnla.core.checks import check_choice
+from torch_randnla.core.convergence import warn_at_call
 from torch_randnla.core.memory import suppress_unless_out_of_memory
 from torch_randnla.curvature.batches import Batches, is_texts
 from torch_randnla.curvature.examples import count_along
@@ -43,11 +43,10 @@ _TOO_LATE = (
 
 
 def warn_of_default(reason: str) -> None:
-    warnings.warn(
+    warn_at_call(
         f"How this loss adds up over batches could not be established, because {reason}. The mean "
         "of the batches' losses is used, which is what training minimizes, and which may depend "
-        'on the batch size. Pass reduction="mean" or reduction="sum" to choose for yourself.',
-        stacklevel=2,
+        'on the batch size. Pass reduction="mean" or reduction="sum" to choose for yourself.'
     )
 
 
@@ -308,7 +307,7 @@ class Reduction:
         if (self._late or self._best.doubt) and not (self._single or self._cache.warned):
             self._cache.warned = True
             if self._late:
-                warnings.warn(_TOO_LATE, stacklevel=2)
+                warn_at_call(_TOO_LATE)
             else:
                 warn_of_default(self._best.doubt)
         return sum(weights)
