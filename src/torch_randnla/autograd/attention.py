@@ -29,8 +29,8 @@ def switch_off_fused_kernels() -> None:
         switch(kernel == "math")
 
 
-def has_fused_attention(nodes: Iterable[Any]) -> bool:
-    return any(kind.__name__.startswith("ScaledDotProduct") for kind in set(map(type, nodes)))
+def has_fused_attention(node_types: Iterable[type]) -> bool:
+    return any(kind.__name__.startswith("ScaledDotProduct") for kind in node_types)
 
 
 def _for_each_query_head(x: Tensor, heads: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -90,16 +91,18 @@ def signed(saved: int) -> int:
     return saved - 2**64 if saved >= 2**63 else saved
 
 
-def nodes_behind(x: Tensor) -> set[Any]:
+def nodes_by_type(x: Tensor) -> dict[type, list[Any]]:
     """The nodes of a tensor's graph, in no order."""
-    stack = [x.grad_fn] if x.grad_fn is not None else []
-    seen = set(stack)
+    stack: list[Any] = [x.grad_fn] if x.grad_fn is not None else []
+    seen, found = {None, *stack}, defaultdict(list)
     while stack:
-        for node, _ in stack.pop().next_functions:
-            if node is not None and node not in seen:
-                seen.add(node)
-                stack.append(node)
-    return seen
+        node = stack.pop()
+        found[type(node)].append(node)
+        for fed, _ in node.next_functions:
+            if fed not in seen:
+                seen.add(fed)
+                stack.append(fed)
+    return found
 
 
 def upstream_first(roots: Iterable[Any]) -> list[tuple[Any, Any]]:

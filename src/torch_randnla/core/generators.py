@@ -207,6 +207,9 @@ class _GlobalStates:
         self.others = OtherThreads()
         self.numpy: Any = sys.modules.get("numpy.random")
         self.of_numpy = self.numpy and self.numpy.get_state(legacy=False)
+        if self.numpy and self.of_numpy["bit_generator"] == "MT19937":
+            # NumPy reads the key back entry by entry, which is far faster from a list.
+            self.of_numpy["state"]["key"] = self.of_numpy["state"]["key"].tolist()
         self.of_python = random.getstate()
         self.of_torch = {d: _global_state(d) for d in {_CPU, *devices} if d.type != "meta"}
 

@@ -21,7 +21,7 @@ from torch_randnla.autograd.model_state import (
     refuse_flat_shards,
     unwrap,
 )
-from torch_randnla.autograd.nodes import custom_function, leaf_of, nodes_behind
+from torch_randnla.autograd.nodes import custom_function, leaf_of, nodes_by_type
 from torch_randnla.autograd.parameter_writes import WriteGuard
 from torch_randnla.autograd.rewriting import ForwardPass
 from torch_randnla.autograd.roots import Root
@@ -170,18 +170,22 @@ class Objective:
                 calls.record()
                 evaluation = compute()
             self.checkpointed = max(self.checkpointed, forward.checkpoints)
-            nodes = nodes_behind(evaluation.loss)
+            nodes = nodes_by_type(evaluation.loss)
             if not self._fused_attention and has_fused_attention(nodes):
                 self._fused_attention = True
                 return None
-            custom = [node for node in nodes if custom_function(node)]
+            custom = [
+                node for alike in nodes.values() if custom_function(alike[0]) for node in alike
+            ]
             if custom:
                 custom = list(filter(graph_of(evaluation.loss, params).of_node.get, custom))
             if guard.spoilt or not calls.settle(custom):
                 return None
         if not self._all_reached or not self._tried:
-            self._reached.update(id(leaf_of(node)) for node in nodes)
-        roots = [r for node, r in forward.roots.items() if r.zero is not None and node in nodes]
+            leaves = (alike for alike in nodes.values() if leaf_of(alike[0]) is not None)
+            self._reached.update(id(leaf_of(node)) for alike in leaves for node in alike)
+        roots = [r for r in forward.roots.values() if r.zero is not None]
+        roots = [r for r in roots if r.edge.node in nodes.get(type(r.edge.node), ())]
         return RecordedLoss(**vars(evaluation), roots=roots)
 
     def _record(self, *attempt: Any) -> RecordedLoss:
