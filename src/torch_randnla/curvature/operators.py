@@ -287,7 +287,8 @@ class GaussNewton(_Curvature):
 
     J is the Jacobian of the model's outputs, and Λ the Hessian of the criterion in them. It is
     positive semidefinite for a convex criterion. For a model that computes its own loss, the
-    outputs are the input of the loss's last nonlinear step. Penalties on the weights are left out.
+    outputs are the input of the loss's last nonlinear step if that is a softmax or elementwise,
+    and otherwise those of the last layers. Penalties on the weights are left out.
 
     Args:
         model: Any module, also compiled or wrapped in DDP.
