@@ -22,6 +22,8 @@ __all__ = ["differentiate", "isolate", "preserve_module_state", "seeded", "unwra
 
 _OF_EVERY_MODULE = frozenset(vars(nn.Module()))
 _CONTAINERS = frozenset((list, dict, set, deque, OrderedDict, defaultdict))
+_SCALARS = frozenset((int, float, bool, str, tuple, type(None)))
+_GENERATORS = (torch.Generator, random.Random, np.random.RandomState, np.random.Generator)
 #: Plain attributes up to this size may be counters, metrics or caches that a forward pass updates.
 RUNNING_STATE = 1 << 18
 #: How many functions deep the search for the modules that a loss uses goes.
@@ -146,14 +148,6 @@ def _keep_generator(x: Any) -> None:
         on_exit(setattr, x.bit_generator, "state", x.bit_generator.state)
 
 
-_GENERATORS = (torch.Generator, random.Random, np.random.RandomState, np.random.Generator)
-
-
-@functools.cache
-def _is_generator(kind: type) -> bool:
-    return issubclass(kind, _GENERATORS)
-
-
 def _put_back(attributes: dict[str, Any], saved: dict[str, Any]) -> None:
     # Never emptied, so that the object is whole at every moment.
     attributes.update(saved)
@@ -173,7 +167,7 @@ def _isolate_attributes(holder: Any) -> None:
         elif kind in _CONTAINERS:
             if len(x) <= RUNNING_STATE:
                 on_exit(_refill, x, x.copy())
-        elif _is_generator(kind):
+        elif kind not in _SCALARS and isinstance(x, _GENERATORS):
             _keep_generator(x)
 
 

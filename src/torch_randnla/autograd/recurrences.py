@@ -81,7 +81,7 @@ def unfused(name: str, x: Tensor, *args: Any) -> tuple[Tensor, ...]:
         sizes = None
     hx, weights, _, layers, dropout, train, bidirectional, batch_first = args
     starts = list(zip(*(part.unbind() for part in (hx if name == "lstm" else [hx])), strict=True))
-    each, ends = len(weights) // len(starts), []
+    each, ends = len(weights) // len(starts), list[_State]()
     x = x.transpose(0, 1) if batch_first else x
     for layer in range(layers):
         x, outputs = F.dropout(x, dropout, train) if layer else x, []

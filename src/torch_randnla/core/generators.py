@@ -156,6 +156,10 @@ class _GiveGenerator(DispatchMode):
         return op(*args, **kwargs)
 
 
+# Torch 2.6 crashes when it pops a dispatch mode to which nothing else refers.
+_GIVE_GENERATOR = _GiveGenerator()
+
+
 @functools.cache
 def _takes_generator(packet: Any) -> bool:
     return any("Generator" in str(schema) for schema in schemas_of(packet))
@@ -182,7 +186,7 @@ def watch_every_op() -> None:
     """Until the `Scope` ends, serve the draws of TorchScript too, which no function mode sees."""
     if _THREAD.private is not None:
         on_exit(pop_dispatch_modes, dispatch_mode_count())
-        push_dispatch_mode(_GiveGenerator())
+        push_dispatch_mode(_GIVE_GENERATOR)
 
 
 def _draw_from(generators: PrivateGenerators) -> None:
@@ -206,7 +210,7 @@ class _GlobalStates:
     def __init__(self, devices: Iterable[torch.device]) -> None:
         self.others = OtherThreads()
         self.numpy: Any = sys.modules.get("numpy.random")
-        self.of_numpy = self.numpy and self.numpy.get_state(legacy=False)
+        self.of_numpy: Any = self.numpy and self.numpy.get_state(legacy=False)
         if self.numpy and self.of_numpy["bit_generator"] == "MT19937":
             # NumPy reads the key back entry by entry, which is far faster from a list.
             self.of_numpy["state"]["key"] = self.of_numpy["state"]["key"].tolist()
