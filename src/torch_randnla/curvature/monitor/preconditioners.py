@@ -14,9 +14,12 @@ from torch import Tensor
 from torch.optim import SGD, Adagrad, Adam, AdamW, Optimizer, RMSprop
 
 from torch_randnla.core.precision import wide
+from torch_randnla.operators.shards import is_dtensor
 
 Options = Mapping[str, Any]
 Map = Callable[[Tensor], Tensor]
+
+_TRAINERS_WRAPPERS = ("LightningOptimizer", "AcceleratedOptimizer")
 
 
 class _Scaling(NamedTuple):
@@ -26,9 +29,9 @@ class _Scaling(NamedTuple):
     root: Map
 
 
-def _diagonal(P: Tensor) -> Map:
+def _diagonal(P: Any) -> Map:
     # A sharded parameter's state is gathered, since the operator takes whole vectors.
-    root = (P.full_tensor() if hasattr(P, "full_tensor") else P).rsqrt()
+    root = (P.full_tensor() if is_dtensor(P) else P).rsqrt()
     return lambda x: x * root.to(x)
 
 
@@ -69,7 +72,7 @@ _RULES = {SGD: _sgd, Adam: _adam, AdamW: _adam, RMSprop: _rmsprop, Adagrad: _ada
 
 def _own_root(optimizer: Any, p: Any, x: Tensor) -> Tensor:
     """P^(-1/2) x by the optimizer's own method, which wants x placed like the parameter."""
-    if not hasattr(p, "device_mesh"):
+    if not is_dtensor(p):
         return optimizer.inverse_root(p, x.to(p.device))
     from torch.distributed.tensor import distribute_tensor
 
@@ -91,9 +94,7 @@ def _layers_of(optimizer: Any) -> tuple[Any, Any]:
     """The `Preconditioned` around an optimizer, if any, and the optimizer that takes the steps."""
     outer = None
     while True:
-        if any(kind.__name__ == "LightningOptimizer" for kind in type(optimizer).__mro__):
-            optimizer = optimizer._optimizer
-        elif type(optimizer).__name__ == "AcceleratedOptimizer":
+        if any(kind.__name__ in _TRAINERS_WRAPPERS for kind in type(optimizer).__mro__):
             optimizer = optimizer.optimizer
         elif hasattr(optimizer, "precondition"):
             outer, optimizer = optimizer, optimizer.optimizer
