@@ -111,10 +111,13 @@ class Graph:
     Attributes:
         ops: Each after all that feed it.
         leaves: For each parameter, its op; None if the loss does not depend on it.
+        owner: The loss, if nothing else holds it. A custom function's node does not keep itself
+            alive, and lives only as long as what follows it.
     """
 
     def __init__(self, terms: Sequence[Term], params: Sequence[Tensor]) -> None:
         self.params = list(params)
+        self.owner: Tensor | None = None
         self.leaves: list[Op | None] = [None] * len(params)
         self.of_node: dict[Any, Op] = {}
         places = {id(p): k for k, p in enumerate(params)}

@@ -76,7 +76,7 @@ class GaussNewtonProduct:
     """v ↦ J'ΛJv (Schraudolph, 2002)."""
 
     def __init__(self, graph: Graph, loss_hessians: Sequence[LossHessian]) -> None:
-        self.params, self.loss_hessians = graph.params, loss_hessians
+        self.params, self.loss_hessians, self._owner = graph.params, loss_hessians, graph.owner
         self.jvp = JacobianProduct([hessian.edge for hessian in loss_hessians], self.params)
 
     def __call__(self, v: Vector) -> list[Tensor | None]:

@@ -106,6 +106,7 @@ class HessianSplit:
         if curvature == "hessian":
             terms = _with_cusps(terms, evaluation, objective.params)
         self.graph = Graph(terms, objective.params)
+        self.graph.owner = evaluation.loss
         self.loss_hessians: list[LossHessian] = []
         if self.weight and not evaluation.loss.requires_grad:
             raise ValueError(
