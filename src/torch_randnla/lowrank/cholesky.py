@@ -13,7 +13,7 @@ from torch_randnla.core.random import Seed, Stream
 from torch_randnla.linalg.norms import squares
 from torch_randnla.lowrank.budget import Budget
 from torch_randnla.lowrank.nystrom import checked_diagonal, entry_eps, not_semidefinite
-from torch_randnla.lowrank.pivots import METHODS, default_block_size, propose, thin
+from torch_randnla.lowrank.pivots import METHODS, PivotMethod, default_block_size, propose, thin
 from torch_randnla.lowrank.results import CholeskyResult
 from torch_randnla.operators.convert import MatrixLike, as_square
 from torch_randnla.operators.entries import EntryOperator, entries_of
@@ -121,7 +121,7 @@ def pivoted_cholesky(
     rank: int | None = None,
     *,
     tol: float | None = None,
-    method: str = "accelerated",
+    method: PivotMethod = "accelerated",
     block_size: int | None = None,
     seed: Seed = None,
     progress: bool | None = None,
@@ -131,22 +131,31 @@ def pivoted_cholesky(
     FF* is the Nyström approximation A[:, J] A[J, J]⁺ A[J, :] for the pivots J. Not differentiable.
 
     Args:
-        A: A dense or sparse matrix, or an `EntryOperator` such as a kernel matrix. Evidence that
-            it is not positive semidefinite, among the entries that are read, raises a ValueError.
+        A: A dense or sparse matrix, or an `EntryOperator` such as a kernel matrix. Evidence that it
+            is not positive semidefinite, among the entries that are read, raises a ValueError.
         rank: The number of pivots. Fewer are returned if they leave only rounding noise, or meet
-            ``tol``.
-        tol: The relative trace error to reach.
+            ``tol``. With ``tol`` there is no limit by default.
+        tol: The relative trace error to reach. By default there is none, and ``rank`` is needed.
         method: "random" draws each pivot in proportion to the residual diagonal (Chen, Epperly,
-            Tropp and Webber, 2022). "accelerated" draws from the same law by rejection sampling,
-            and so works on blocks (Epperly, Tropp and Webber, 2024). For comparison, "greedy"
-            takes the largest entry, which chases outliers, and "uniform" ignores the diagonal,
-            which misses small clusters.
-        block_size: How many pivots "accelerated" and "uniform" propose at a time.
-        seed: The source of randomness.
+            Tropp and Webber, 2022). "accelerated", the default, draws from the same law by
+            rejection sampling, and so works on blocks (Epperly, Tropp and Webber, 2024). For
+            comparison, "greedy" takes the largest entry, which chases outliers, and "uniform"
+            ignores the diagonal, which misses small clusters.
+        block_size: How many pivots "accelerated" and "uniform" propose at a time; by default
+            between 16 and 256, according to the rank.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator.
         progress: Whether to show a bar; by default on a terminal, after two seconds.
 
     Returns:
         ``(factor, pivots)``. ``.error`` is tr(A - FF*) / tr A, exactly.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> K = rla.kernels.KernelMatrix(torch.linspace(0, 1, 500)[:, None])
+        >>> F, pivots = found = rla.pivoted_cholesky(K, tol=1e-3, seed=0)
+        >>> len(pivots) < 20, bool(found.error <= 1e-3)
+        (True, True)
     """
     operator = as_square(A, _CALLER)
     budget = Budget.of(_CALLER, operator.shape, rank, tol)

@@ -1,6 +1,6 @@
 """The interpolative and CUR decompositions, and the selection of columns."""
 
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -20,6 +20,7 @@ from torch_randnla.lowrank.skeletons import ColumnID, CURResult, RowID, TwoSided
 from torch_randnla.operators.convert import MatrixLike, as_operator
 from torch_randnla.operators.stored import SparseOperator
 from torch_randnla.sketch.base import Sketch
+from torch_randnla.sketch.families import SketchName
 
 
 def _stored_like(target: MatrixAccess, part: Tensor) -> Tensor:
@@ -56,10 +57,10 @@ def interpolative(
     rank: int | None = None,
     *,
     tol: float | None = None,
-    side: str = "columns",
+    side: Literal["columns", "rows", "both"] = "columns",
     oversample: int | None = None,
     iterations: int = 1,
-    sketch: str | Sketch = "sparse_sign",
+    sketch: SketchName | Sketch = "sparse_sign",
     seed: Seed = None,
 ) -> ColumnID | RowID | TwoSidedID:
     """Express a matrix through a few of its own columns, rows, or both.
@@ -70,17 +71,32 @@ def interpolative(
 
     Args:
         A: Any kind of matrix.
-        rank: How many to keep; with ``tol``, the most that are allowed.
-        tol: The relative Frobenius error to reach.
-        side: "columns" gives ``(columns, Z)`` with A ≈ A[:, columns] Z. "rows" gives ``(rows, X)``
-            with A ≈ X A[rows]. "both" gives ``(rows, columns, X, Z)`` with
-            ``A ≈ X A[rows][:, columns] Z``, and has the error of "columns".
+        rank: The number of columns or rows to keep. With ``tol`` it is the most that are allowed,
+            and by default there is no limit.
+        tol: The relative Frobenius error to reach. By default there is none, and ``rank`` is
+            needed.
+        side: "columns", the default, gives ``(columns, Z)`` with A ≈ A[:, columns] Z. "rows" gives
+            ``(rows, X)`` with A ≈ X A[rows]. "both" gives ``(rows, columns, X, Z)`` with ``A ≈ X
+            A[rows][:, columns] Z``, and has the error of "columns".
         oversample: The size of the sketch beyond the rank; rank + 10 by default.
         iterations: Krylov steps that sharpen the sketch, each a product with A and with A*. With
-            one, the pivots on a fast-falling spectrum are those of A itself; with none, the error
-            there can be half as large again.
-        sketch: The family of the sketch, or an instance, which then sets its size.
-        seed: The source of randomness.
+            one, the default, the pivots on a fast-falling spectrum are those of A itself; with
+            none, the error there can be half as large again.
+        sketch: The family of the sketch, "sparse_sign" by default, or an instance, which then sets
+            its size.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator.
+
+    Returns:
+        The indices and coefficients that ``side`` describes. ``.skeleton`` holds the chosen entries
+        of A, and ``.error`` the relative Frobenius error.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.diag(0.5 ** torch.arange(100.0))
+        >>> columns, Z = rla.interpolative(A, 3, seed=0)
+        >>> columns.tolist(), round(float((A - A[:, columns] @ Z).norm() / A.norm()), 3)
+        ([0, 1, 2], 0.125)
     """
     target = MatrixAccess(as_operator(A), Stream(seed))
     budget = Budget.of("interpolative", target.shape, rank, tol)
@@ -105,7 +121,7 @@ def select_columns(
     A: MatrixLike,
     k: int,
     *,
-    method: str = "qr",
+    method: Literal["qr", "leverage", "adaptive", "two_stage"] = "qr",
     rank: int | None = None,
     passes: int = 4,
     seed: Seed = None,
@@ -115,17 +131,25 @@ def select_columns(
     Args:
         A: Any kind of matrix.
         k: The number of columns.
-        method: "qr" pivots on a sketch, as `interpolative` does; it is the fastest and usually the
-            best. "leverage" draws by leverage scores (Drineas, Mahoney and Muthukrishnan, 2008).
-            "adaptive" draws in rounds, by the squared lengths that the earlier rounds leave
-            (Deshpande and Vempala, 2006). "two_stage" draws more than k by leverage and pivots
-            among them (Boutsidis, Mahoney and Drineas, 2009).
+        method: "qr", the default, pivots on a sketch, as `interpolative` does; it is the fastest
+            and usually the best. "leverage" draws by leverage scores (Drineas, Mahoney and
+            Muthukrishnan, 2008). "adaptive" draws in rounds, by the squared lengths that the
+            earlier rounds leave (Deshpande and Vempala, 2006). "two_stage" draws more than k by
+            leverage and pivots among them (Boutsidis, Mahoney and Drineas, 2009).
         rank: The rank of the scores of "leverage"; k by default.
-        passes: The rounds of "adaptive", or the trials of "two_stage", of which the best is kept.
-        seed: The source of randomness.
+        passes: The rounds of "adaptive", or the trials of "two_stage", of which the best is kept; 4
+            by default.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator.
 
     Returns:
         ``(columns, Z)``, where A[:, columns] Z is the projection of A on them. Not differentiable.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.diag(0.5 ** torch.arange(100.0))
+        >>> rla.select_columns(A, 3, seed=0).columns.tolist()
+        [0, 1, 2]
     """
     target = MatrixAccess(as_operator(A), Stream(seed))
     budget = Budget("select_columns", check_rank(k, target.shape, "k"))
@@ -185,7 +209,7 @@ def cur(
     A: MatrixLike,
     rank: int,
     *,
-    method: str = "interpolative",
+    method: Literal["interpolative", "leverage", "length"] = "interpolative",
     oversample: int | None = None,
     seed: Seed = None,
 ) -> CURResult:
@@ -197,16 +221,24 @@ def cur(
     Args:
         A: Any kind of matrix. If it is sparse, so are C and R.
         rank: The rank to compete with.
-        method: "interpolative" takes the rows and columns of the two-sided interpolative
-            decomposition (Voronin and Martinsson, 2017). "leverage" draws them by leverage scores
-            (Mahoney and Drineas, 2009), and "length" by squared length (Drineas, Kannan and
-            Mahoney, 2006).
+        method: "interpolative", the default, takes the rows and columns of the two-sided
+            interpolative decomposition (Voronin and Martinsson, 2017). "leverage" draws them by
+            leverage scores (Mahoney and Drineas, 2009), and "length" by squared length (Drineas,
+            Kannan and Mahoney, 2006).
         oversample: How many rows and columns to take beyond the rank: by default none for
             "interpolative", and three times the rank for the methods that draw them.
-        seed: The source of randomness.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator.
 
     Returns:
         ``(C, U, R)``, with their indices in ``.columns`` and ``.rows``.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.diag(0.5 ** torch.arange(100.0))
+        >>> C, U, R = found = rla.cur(A, 3, seed=0)
+        >>> found.rows.tolist(), found.columns.tolist(), round(float(found.error), 3)
+        ([0, 1, 2], [0, 1, 2], 0.125)
     """
     target = MatrixAccess(as_operator(A), Stream(seed))
     rank, transposed = check_rank(rank, target.shape), target.T

@@ -129,14 +129,28 @@ class LinearSketch(nn.Module):
 
     @torch.no_grad()
     def scale(self, factor: float) -> Self:
-        """Multiply the matrix by a number, for instance to forget old data gradually."""
+        """Multiply the matrix by a number, for instance to forget old data gradually.
+
+        Args:
+            factor: Any finite number.
+
+        Returns:
+            This stream.
+        """
         factor = check_factor("factor", factor)
         self._commit(((buffer, buffer) for buffer in self.buffers()), 0.0, factor)
         return self
 
     @torch.no_grad()
     def merge(self, other: Self) -> Self:
-        """Add the matrix of a stream that was built with the same arguments and seed."""
+        """Add the matrix of a stream that was built with the same arguments and seed.
+
+        Args:
+            other: That stream, which may be on another device, and which does not change.
+
+        Returns:
+            This stream.
+        """
         if not isinstance(other, LinearSketch) or other._kind != self._kind:
             raise TypeError(
                 f"other must be a {type(self).__name__}, but got {type(other).__name__}."

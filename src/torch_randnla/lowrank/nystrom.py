@@ -17,7 +17,7 @@ from torch_randnla.operators.convert import MatrixLike, as_square
 from torch_randnla.operators.entries import entries_of
 from torch_randnla.operators.stored import DenseOperator
 from torch_randnla.sketch.base import Sketch
-from torch_randnla.sketch.families import as_sketch
+from torch_randnla.sketch.families import SketchName, as_sketch
 
 # Products computed in bfloat16 leave Ω*AΩ asymmetric by a few parts in a thousand.
 _MOST_ASYMMETRY = 0.03
@@ -141,7 +141,7 @@ def nystrom(
     tol: float | None = None,
     oversample: int | None = None,
     ridge: float = 0.0,
-    sketch: str | Sketch = "gaussian",
+    sketch: SketchName | Sketch = "gaussian",
     seed: Seed = None,
 ) -> NystromResult:
     """Approximate a positive semidefinite matrix from a single block product with it.
@@ -151,17 +151,27 @@ def nystrom(
 
     Args:
         A: A positive semidefinite matrix. Evidence to the contrary raises a ValueError.
-        rank: The number of eigenpairs; with ``tol``, the most that are allowed.
-        tol: The relative trace error to reach. The sketch doubles, one product at a time, until
-            it does.
+        rank: The number of eigenpairs. With ``tol`` it is the most that are allowed, and by default
+            there is no limit.
+        tol: The relative trace error to reach. The sketch doubles, one product at a time, until it
+            does. By default there is none, and ``rank`` is needed.
         oversample: How many columns Ω has beyond the rank; max(rank, 10) by default.
-        ridge: Gives the regularized approximation AΩ (Ω*AΩ + ridge·I)⁻¹ Ω*A, where E ΩΩ* = I.
-        sketch: The family of Ω*, or an instance, which then sets the number of columns.
-        seed: The source of randomness.
+        ridge: Gives the regularized approximation AΩ (Ω*AΩ + ridge·I)⁻¹ Ω*A, where E ΩΩ* = I; 0 by
+            default.
+        sketch: The family of Ω*, "gaussian" by default, or an instance, which then sets the number
+            of columns.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator.
 
     Returns:
         ``(eigenvalues, eigenvectors)``, descending. ``.error`` is tr(A - Â) / tr A: exact if the
         diagonal of A can be read, and otherwise estimated from 16 more columns in the product.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.diag(0.5 ** torch.arange(100.0))
+        >>> rla.nystrom(A, 3, seed=0).eigenvalues.round(decimals=2)
+        tensor([1.0000, 0.5000, 0.2500])
     """
     A = as_square(A, "nystrom")
     n, rng, precision = A.shape[0], Stream(seed), entry_eps(A)

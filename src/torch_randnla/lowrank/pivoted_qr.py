@@ -11,7 +11,7 @@ from torch_randnla.linalg.basis import orthogonal_part, orthonormalize, project_
 from torch_randnla.linalg.norms import column_norms, length, squares
 from torch_randnla.lowrank.access import MatrixAccess
 from torch_randnla.lowrank.budget import Budget
-from torch_randnla.lowrank.pivots import METHODS, default_block_size, propose, thin
+from torch_randnla.lowrank.pivots import METHODS, PivotMethod, default_block_size, propose, thin
 from torch_randnla.lowrank.results import PivotedQRResult
 from torch_randnla.operators.convert import MatrixLike, as_operator
 
@@ -125,7 +125,7 @@ def pivoted_qr(
     rank: int | None = None,
     *,
     tol: float | None = None,
-    method: str = "accelerated",
+    method: PivotMethod = "accelerated",
     block_size: int | None = None,
     seed: Seed = None,
     progress: bool | None = None,
@@ -133,12 +133,33 @@ def pivoted_qr(
     """Project a matrix on a few of its columns, each drawn by what the others leave of it.
 
     The pivots have the law of `pivoted_cholesky` on A*A (Deshpande, Rademacher, Vempala and Wang,
-    2006), and the arguments are the same, with ``tol`` a relative Frobenius error. Fewer than
-    ``rank`` pivots are returned if they leave only rounding noise. For an operator the residual
-    norms are estimated, at 32 more products a round. Not differentiable.
+    2006). For an operator the residual norms are estimated, at 32 more products a round. Not
+    differentiable.
+
+    Args:
+        A: Any kind of matrix.
+        rank: The number of pivots. Fewer are returned if they leave only rounding noise, or meet
+            ``tol``. With ``tol`` there is no limit by default.
+        tol: The relative Frobenius error to reach. By default there is none, and ``rank`` is
+            needed.
+        method: "random" draws each pivot in proportion to its squared residual length.
+            "accelerated", the default, draws from the same law in blocks. "greedy" takes the
+            longest residual (Businger and Golub, 1965), and "uniform" ignores the lengths.
+        block_size: How many pivots "accelerated" and "uniform" propose at a time; by default
+            between 16 and 256, according to the rank.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator.
+        progress: Whether to show a bar; by default on a terminal, after two seconds.
 
     Returns:
         ``(Q, R, pivots)`` with A ≈ QR, where ``R[:, pivots]`` is upper triangular.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.diag(0.5 ** torch.arange(100.0))
+        >>> Q, R, pivots = rla.pivoted_qr(A, 3, method="greedy")
+        >>> pivots.tolist(), tuple(Q.shape), tuple(R.shape)
+        ([0, 1, 2], (100, 3), (3, 100))
     """
     target = MatrixAccess(as_operator(A), Stream(seed))
     budget = Budget.of("pivoted_qr", target.shape, rank, tol)

@@ -1,5 +1,7 @@
 """Choosing pivots, for the Cholesky factorization of A and the QR factorization of its root."""
 
+from typing import Literal, get_args
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,7 +9,8 @@ from torch import Tensor
 from torch_randnla.core.precision import cast_like, in_double
 from torch_randnla.core.random import Stream
 
-METHODS = ("accelerated", "random", "greedy", "uniform")
+PivotMethod = Literal["accelerated", "random", "greedy", "uniform"]
+METHODS = get_args(PivotMethod)
 
 # Enough proposals for the block products to run at full speed, and few enough to thin quickly.
 _FEWEST_PROPOSALS, _MOST_PROPOSALS = 16, 256

@@ -126,7 +126,14 @@ class PCAResult(SVDResult):
 
     @full_precision
     def transform(self, X: MatrixLike) -> Tensor:
-        """The coordinates of new rows, which may be sparse."""
+        """The coordinates of new rows, which may be sparse.
+
+        Args:
+            X: Any kind of matrix with one sample a row, and as many columns as the data had.
+
+        Returns:
+            One row of scores for each sample.
+        """
         data, axes = as_operator(X), self.Vh.mH
         if data.shape[1] != len(axes):
             raise ValueError(f"X must have {len(axes)} columns, but has shape {data.shape}.")
@@ -136,7 +143,11 @@ class PCAResult(SVDResult):
 
     @full_precision
     def inverse_transform(self, scores: Tensor) -> Tensor:
-        """The rows that have these coordinates."""
+        """The rows that have these coordinates.
+
+        Args:
+            scores: One row of coordinates along the components for each sample.
+        """
         return scores.to(self.Vh.dtype) @ self.Vh + self.mean
 
     def to_dense(self) -> Tensor:

@@ -28,11 +28,21 @@ class StreamingNystrom(LinearSketch):
         n: The side of the matrix.
         rank: The rank that `compute` returns by default.
         size: The width of the sketch; 4·rank by default, and at least rank + 10.
-        dtype: What the sums are kept in. Updates are converted to it, and to ``device``.
-        seed: The source of randomness. Streams that are to be merged need the same integer.
+        dtype: What the sums are kept in, and updates converted to; by default torch's default
+            dtype. Half precision is raised to float32.
+        device: Where the sums are kept, and updates moved to; by default torch's default device.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator. Streams that are to be merged need the same integer.
 
     Attributes:
         rows_seen: How many rows `update_gram` and `update_from` have taken.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.diag(0.5 ** torch.arange(100.0))
+        >>> stream = rla.StreamingNystrom(100, rank=2, seed=0)
+        >>> stream.update_from(A.split(25)).compute().eigenvalues.round(decimals=2)
+        tensor([1.0000, 0.2500])
     """
 
     _kind = 1
@@ -80,7 +90,15 @@ class StreamingNystrom(LinearSketch):
     @full_precision
     @torch.no_grad()
     def update(self, H: MatrixLike, *, alpha: float = 1.0) -> Self:
-        """Add alpha·H, for a Hermitian n×n matrix or operator."""
+        """Add alpha·H. A rejected update leaves the stream as it was.
+
+        Args:
+            H: A Hermitian n×n matrix or operator.
+            alpha: The factor of the update; 1 by default.
+
+        Returns:
+            This stream.
+        """
         term, alpha = self._operand("H", H, (1, -1)), check_factor("alpha", alpha)
         if term.shape != (self.n, self.n):
             raise ValueError(
@@ -93,7 +111,15 @@ class StreamingNystrom(LinearSketch):
     @full_precision
     @torch.no_grad()
     def update_gram(self, X: MatrixLike, *, alpha: float = 1.0) -> Self:
-        """Add alpha·X*X without forming it, for rows X of length n. A vector is one row."""
+        """Add alpha·X*X without forming it.
+
+        Args:
+            X: Any kind of matrix with n columns. A vector is one row.
+            alpha: The factor of the update; 1 by default.
+
+        Returns:
+            This stream.
+        """
         rows, alpha = self._operand("X", X, (1, -1)), check_factor("alpha", alpha)
         if rows.shape[1] != self.n:
             raise ValueError(f"X must have {self.n} columns, but has shape {rows.shape}.")
@@ -102,7 +128,15 @@ class StreamingNystrom(LinearSketch):
         return self
 
     def update_from(self, batches: Iterable[Any], *, progress: bool | None = None) -> Self:
-        """`update_gram` with the flattened samples of a DataLoader, or any iterable of batches."""
+        """`update_gram` with the flattened samples of a DataLoader, or any iterable of batches.
+
+        Args:
+            batches: Each is a tensor, or a tuple that starts with one. Each sample is flattened.
+            progress: Whether to show a bar; by default on a terminal, after two seconds.
+
+        Returns:
+            This stream.
+        """
         self._feed(batches, self.update_gram, progress)
         return self
 
@@ -117,7 +151,17 @@ class StreamingNystrom(LinearSketch):
     def compute(
         self, rank: int | None = None, *, tol: float | None = None, ridge: float = 0.0
     ) -> NystromResult:
-        """The leading eigenpairs of the sum so far, with the arguments and result of `nystrom`."""
+        """The leading eigenpairs of the sum so far. The stream does not change.
+
+        Args:
+            rank: Any rank up to ``size``; by default the one that the stream was built for.
+            tol: Take instead the lowest rank whose estimated relative trace error is at most this.
+                By default there is none.
+            ridge: The regularization of the core, as in `nystrom`; 0 by default.
+
+        Returns:
+            ``(eigenvalues, eigenvectors)``, descending, with that estimate in ``.error``.
+        """
         budget, ridge = self._budget(rank, tol), check_real("ridge", ridge)
         Omega, probes = self._test_matrix().split((self.size, TRACE_PROBES), dim=1)
         Y, probed = self.range_sketch.split((self.size, TRACE_PROBES), dim=1)

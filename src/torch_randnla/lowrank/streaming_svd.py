@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
@@ -57,26 +57,38 @@ def _solve(tall: Tensor, B: Tensor) -> Tensor:
 class StreamingSVD(LinearSketch):
     """A low-rank approximation of an m×n matrix that arrives in pieces and is never stored.
 
-    The matrix starts at zero, and updates add to it in any order. They must not depend on the
-    seed, nor on anything computed from this stream. It holds about size·(m + n) numbers. After
-    Tropp, Yurtsever, Udell and Cevher (2017, 2019). Not differentiable.
+    The matrix starts at zero, and updates add to it in any order. They must not depend on the seed,
+    nor on anything computed from this stream. It holds about size·(m + n) numbers. After Tropp,
+    Yurtsever, Udell and Cevher (2017, 2019). Not differentiable.
 
     Args:
-        shape: ``(m, n)``.
+        shape: The shape ``(m, n)`` of the whole matrix.
         rank: The rank that `compute` returns by default.
         size: The width of the range sketch, and the highest rank on offer; 4·rank by default, and
             at least rank + 10.
         core_size: The side of the core sketch, or for "two_sketch" the height of the co-range
             sketch. By default 2 to 4 times ``size``: the most that does not double the memory.
-        method: "three_sketch" sketches the range, the co-range and a core. "two_sketch" has no core
-            and a higher co-range sketch, which suits matrices with few columns.
-        probes: The number of random vectors from which errors are estimated.
-        sketch: "sparse_sign", "gaussian", "rademacher" or "srht".
-        dtype: What the sums are kept in. Updates are converted to it, and to ``device``.
-        seed: The source of randomness. Streams that are to be merged need the same integer.
+        method: "three_sketch", the default, sketches the range, the co-range and a core.
+            "two_sketch" has no core and a higher co-range sketch, which suits matrices with few
+            columns.
+        probes: The number of random vectors from which errors are estimated; 10 by default.
+        sketch: The family of the sketches: "sparse_sign", the default, "gaussian", "rademacher" or
+            "srht".
+        dtype: What the sums are kept in, and updates converted to; by default torch's default
+            dtype. Half precision is raised to float32.
+        device: Where the sums are kept, and updates moved to; by default torch's default device.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator. Streams that are to be merged need the same integer.
 
     Attributes:
         rows_seen: The row after the last that any block has reached.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.diag(0.5 ** torch.arange(100.0))
+        >>> stream = rla.StreamingSVD(A.shape, rank=3, seed=0)
+        >>> stream.update_from(A.split(25)).compute().S.round(decimals=2)
+        tensor([1.0000, 0.5000, 0.2500])
     """
 
     _kind = 0
@@ -92,9 +104,9 @@ class StreamingSVD(LinearSketch):
         *,
         size: int | None = None,
         core_size: int | None = None,
-        method: str = "three_sketch",
+        method: Literal["three_sketch", "two_sketch"] = "three_sketch",
         probes: int = 10,
-        sketch: str = "sparse_sign",
+        sketch: Literal["sparse_sign", "gaussian", "rademacher", "srht"] = "sparse_sign",
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
         seed: Seed = None,
@@ -161,10 +173,17 @@ class StreamingSVD(LinearSketch):
     def update(
         self, block: MatrixLike, row: int = 0, column: int = 0, *, alpha: float = 1.0
     ) -> Self:
-        """Add alpha·block to the matrix, with its first entry at ``(row, column)``.
+        """Add alpha·block to a part of the matrix. A rejected block leaves the stream as it was.
 
-        The block may be dense, sparse or an operator, of any shape that fits; a vector is a row.
-        If it is rejected, the stream stays as it was.
+        Args:
+            block: A dense or sparse matrix or an operator, of any shape that fits. A vector is a
+                row.
+            row: The row of the block's first entry; 0 by default.
+            column: The column of that entry; 0 by default.
+            alpha: The factor of the update; 1 by default.
+
+        Returns:
+            This stream.
         """
         H, alpha = self._operand("block", block, (1, -1)), check_factor("alpha", alpha)
         rows, columns = self._window(H.shape, row, column)
@@ -200,7 +219,16 @@ class StreamingSVD(LinearSketch):
     @full_precision
     @torch.no_grad()
     def update_low_rank(self, left: MatrixLike, right: MatrixLike, *, alpha: float = 1.0) -> Self:
-        """Add alpha·left·right without forming it. Two vectors give their outer product."""
+        """Add alpha·left·right without forming it. Two vectors give their outer product.
+
+        Args:
+            left: A matrix of shape (m, r), or a vector of length m.
+            right: A matrix of shape (r, n), or a vector of length n.
+            alpha: The factor of the update; 1 by default.
+
+        Returns:
+            This stream.
+        """
         L, R = self._operand("left", left, (-1, 1)), self._operand("right", right, (1, -1))
         if (L.shape[0], R.shape[1]) != self.shape or L.shape[1] != R.shape[0]:
             raise ValueError(
@@ -216,8 +244,14 @@ class StreamingSVD(LinearSketch):
     ) -> Self:
         """Add the samples of a DataLoader, or of any iterable of batches, as consecutive rows.
 
-        A batch is a tensor, or a tuple that starts with one; each sample is flattened. The first
-        goes to ``row``, by default `rows_seen`, so that a loaded checkpoint goes on where it was.
+        Args:
+            batches: Each is a tensor, or a tuple that starts with one. Each sample is flattened.
+            row: The row of the first sample. By default it is `rows_seen`, so that a loaded
+                checkpoint goes on where it was.
+            progress: Whether to show a bar; by default on a terminal, after two seconds.
+
+        Returns:
+            This stream.
         """
         position = self.rows_seen if row is None else check_int("row", row, 0)
 
@@ -276,8 +310,13 @@ class StreamingSVD(LinearSketch):
 
         Args:
             rank: Any rank up to ``size``; by default the one that the stream was built for.
-            tol: Take instead the lowest rank whose estimated relative error is at most this.
-            center: Remove the mean of all m rows, and return the result type of `pca`.
+            tol: Take instead the lowest rank whose estimated relative error is at most this. By
+                default there is none.
+            center: Remove the mean of all m rows, and return the result type of `pca`; False by
+                default.
+
+        Returns:
+            ``(U, S, Vh)``, with an estimate of the relative Frobenius error in ``.error``.
         """
         budget = self._budget(rank, tol)
         Q, P, S, Vh, errors = self._reconstruct(center)
@@ -299,11 +338,20 @@ class StreamingSVD(LinearSketch):
     @full_precision
     @torch.no_grad()
     def errors(self, *, center: bool = False) -> Tensor:
-        """The estimated relative Frobenius error of `compute` at the ranks 1 to ``size``."""
+        """The estimated relative Frobenius error of `compute` at the ranks 1 to ``size``.
+
+        Args:
+            center: Whether the errors are those of the centred matrix; False by default.
+        """
         return self._reconstruct(center)[-1]
 
     def plot(self, ax: Any = None, *, center: bool = False) -> Any:
-        """Draw `errors` as a scree plot for choosing the rank, and return the axes."""
+        """Draw `errors` as a scree plot for choosing the rank, and return the axes.
+
+        Args:
+            ax: The matplotlib axes to draw on; by default new ones.
+            center: Whether the errors are those of the centred matrix; False by default.
+        """
         from torch_randnla.plot.scree import scree
 
         return scree(self.errors(center=center).numpy(force=True), self.rank, ax)

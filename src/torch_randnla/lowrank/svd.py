@@ -16,13 +16,13 @@ from torch_randnla.lowrank.access import MatrixAccess
 from torch_randnla.lowrank.budget import Budget
 from torch_randnla.lowrank.results import RangeResult, SVDResult
 from torch_randnla.lowrank.start import starts_for
-from torch_randnla.lowrank.svd_methods import METHODS, SVDOutcome, SVDSettings, decompose
+from torch_randnla.lowrank.svd_methods import METHODS, SVDMethod, SVDOutcome, SVDSettings, decompose
 from torch_randnla.lowrank.triplets import fix_phases, is_tracked
 from torch_randnla.operators.arrays import as_tensor
 from torch_randnla.operators.convert import MatrixLike, as_operator
 from torch_randnla.operators.shards import check_detached, is_dtensor, shards_of
 from torch_randnla.sketch.base import Sketch
-from torch_randnla.sketch.families import as_sketch
+from torch_randnla.sketch.families import SketchName, as_sketch
 
 
 def checked_settings(
@@ -192,13 +192,13 @@ def svd(
     A: MatrixLike,
     rank: int | None = None,
     tol: float | None = None,
-    method: str = "auto",
+    method: SVDMethod = "auto",
     *,
     rtol: float | None = None,
     iterations: int | None = None,
     max_iterations: int = 100,
     oversample: int | None = None,
-    sketch: str | Sketch = "gaussian",
+    sketch: SketchName | Sketch = "gaussian",
     start: SVDResult | RangeResult | Tensor | None = None,
     seed: Seed = None,
     progress: bool | None = None,
@@ -212,26 +212,49 @@ def svd(
     Args:
         A: Any kind of matrix, or a tensor of shape (..., m, n). For a DTensor that is sharded by
             rows, U is sharded alike, and S and Vh are replicated.
-        rank: The number of triplets; with ``tol``, the most that are allowed.
-        tol: The relative Frobenius error to reach, with as few triplets as will do.
-        method: "auto" is "krylov", or a full SVD where a dense A is so small that this is faster.
+        rank: The number of triplets. With ``tol`` it is the most that are allowed, and by default
+            there is no limit.
+        tol: The relative Frobenius error to reach, with as few triplets as will do. By default
+            there is none, and ``rank`` is needed.
+        method: "auto", the default, takes the fastest way to ``rtol``: through the smaller Gram
+            matrix if that is accurate enough, by a full SVD if A is small, or else by "krylov".
             "krylov" is block Krylov iteration (Musco and Musco, 2015). "subspace" is subspace
-            iteration, which takes more products and less memory, and "plain" takes just one
-            product with A and one with A* (Halko, Martinsson and Tropp, 2011). "sampling" is
-            LinearTimeSVD, which projects on columns drawn by their squared length (Drineas, Kannan
-            and Mahoney, 2006). The last two are coarse unless the spectrum falls fast.
+            iteration, which takes more products and less memory, and "plain" takes just one product
+            with A and one with A* (Halko, Martinsson and Tropp, 2011). "sampling" is LinearTimeSVD,
+            which projects on columns drawn by their squared length (Drineas, Kannan and Mahoney,
+            2006). The last two are coarse unless the spectrum falls fast.
         rtol: The relative accuracy of every singular value that is returned, down to rounding at
-            the scale of the largest. It is 1e-3 by default, and near rounding level if A requires
-            a gradient.
-        iterations: Take exactly this many iterations instead, each a product with A and with A*.
-        max_iterations: Give up on ``rtol``, with a warning, after this many.
-        oversample: How many columns the block, or the sample, has beyond the rank.
-        sketch: The family of the first block, or an instance, which then sets its width.
-        seed: The source of randomness.
+            the scale of the largest. It is 1e-3 by default, and near rounding level if A requires a
+            gradient.
+        iterations: Take exactly this many iterations instead, each a product with A and with A*. By
+            default it iterates to ``rtol``.
+        max_iterations: Give up on ``rtol``, with a warning, after this many; 100 by default.
+        oversample: How many columns the block, or the sample, has beyond the rank. By default each
+            method chooses: 10 with ``start`` or for fixed work, and 9·rank, or at least 100, for
+            "sampling".
+        sketch: The family of the first block, "gaussian" by default, or an instance, which then
+            sets its width.
+        start: A subspace to begin from, for a matrix that changes slowly: an earlier result, its
+            Vh, or columns on either side of A (the right side if A is square). Random columns are
+            added, so ``rtol`` holds however poor it is. With ``method="plain"``, each call is one
+            step of tracking. By default the start is random.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator.
         progress: Whether to show a bar; by default on a terminal, after two seconds.
 
     Returns:
         ``(U, S, Vh)``, as from ``torch.linalg.svd``. See `SVDResult` for its errors.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.diag(0.5 ** torch.arange(100.0))
+        >>> U, S, Vh = found = rla.svd(A, 3, seed=0)
+        >>> S
+        tensor([1.0000, 0.5000, 0.2500])
+        >>> rla.svd(A, tol=0.01).rank
+        7
+        >>> rla.svd(2 * A, 3, method="plain", start=found).S
+        tensor([2.0000, 1.0000, 0.5000])
     """
     return _svd(
         "svd",
@@ -255,15 +278,41 @@ def rangefinder(
     A: MatrixLike,
     rank: int | None = None,
     tol: float | None = None,
-    method: str = "auto",
+    method: SVDMethod = "auto",
     *,
     seed: Seed = None,
     progress: bool | None = None,
     **options: Any,
 ) -> RangeResult:
-    """An orthonormal basis Q for the dominant range of A, and B = Q*A, as ``(Q, B)``.
+    """An orthonormal basis Q for the dominant range of A, and B = Q*A.
 
-    The arguments and the gradient are those of `svd`. The columns of Q come in order of weight.
+    The columns of Q are the leading left singular vectors from `svd`, in order, and have their
+    gradient. See Halko, Martinsson and Tropp (2011).
+
+    Args:
+        A: Any kind of matrix, or a tensor of shape (..., m, n).
+        rank: The number of columns. With ``tol`` it is the most that are allowed, and by default
+            there is no limit.
+        tol: The relative Frobenius error to reach, with as few columns as will do. By default there
+            is none, and ``rank`` is needed.
+        method: "auto", the default, and "krylov" and "subspace" iterate until the singular values
+            settle. "plain" takes one product with A and one with A*, and "sampling" draws columns
+            of A.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator.
+        progress: Whether to show a bar; by default on a terminal, after two seconds.
+        **options: ``rtol``, ``iterations``, ``max_iterations``, ``oversample``, ``sketch`` and
+            ``start``, with the meanings and defaults that they have in `svd`.
+
+    Returns:
+        ``(Q, B)``, where A ≈ QB, with the relative Frobenius error in ``.error``.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.diag(0.5 ** torch.arange(100.0))
+        >>> Q, B = rla.rangefinder(A, tol=0.01, seed=0)
+        >>> tuple(Q.shape), bool((A - Q @ B).norm() < 0.01 * A.norm())
+        ((100, 7), True)
     """
     found = _svd("rangefinder", A, rank, tol, seed, progress, method=method, **options)
     B = found.S[..., None] * found.Vh

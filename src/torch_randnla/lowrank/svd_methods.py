@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 import torch
 from torch import Tensor
@@ -21,7 +22,8 @@ from torch_randnla.lowrank.triplets import Triplets, attach, is_tracked
 from torch_randnla.operators.shards import RowRange
 from torch_randnla.sketch.base import Sketch
 
-METHODS = ("auto", "plain", "subspace", "krylov", "sampling")
+SVDMethod = Literal["auto", "plain", "subspace", "krylov", "sampling"]
+METHODS = get_args(SVDMethod)
 
 _FIRST_RANK = 22  # With ten more for oversampling, a block of 32.
 # The rounding error of a whole factorization, in units of ε‖A‖.

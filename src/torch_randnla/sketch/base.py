@@ -74,6 +74,21 @@ class Sketch(SketchMatrix, nn.Module):
     ``S(x)`` maps the last axis, like ``nn.Linear``; ``S @ A`` maps the rows, and ``S.T @ Y`` maps
     them back. Results have the input's dtype and device, and are differentiable to any order. One
     seed gives one matrix on every device, and a ``state_dict`` holds the seed and the sizes.
+
+    This is the base class. Build one of the families, such as `SparseSign`.
+
+    Args:
+        in_features: The length of the vectors that are sketched.
+        out_features: The length of the sketches.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> S = rla.sketch.SparseSign(1000, 64, seed=0)
+        >>> A = torch.randn(1000, 5)
+        >>> tuple((S @ A).shape), tuple(S(A.T).shape), tuple((S.T @ (S @ A)).shape)
+        ((64, 5), (5, 64), (1000, 5))
     """
 
     _family: ClassVar[str]
@@ -92,12 +107,29 @@ class Sketch(SketchMatrix, nn.Module):
         return int(self._seed)
 
     def resample(self, seed: Seed = None) -> Self:
-        """Become the matrix of a new seed. Results computed before keep their gradients."""
+        """Become the matrix of a new seed. Results computed before keep their gradients.
+
+        Args:
+            seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's
+                global generator.
+
+        Returns:
+            This sketch.
+        """
         self._seed = seed_tensor(seed)
         return self
 
     def forward(self, x: Tensor, *, dim: int = -1) -> Tensor:
         # The usual call skips the conversions, which take as long as a small product.
+        """Map one axis of ``x`` from ``in_features`` to ``out_features``.
+
+        Args:
+            x: A dense or sparse tensor, an array or a DTensor, with any other axes.
+            dim: The axis to map; the last by default.
+
+        Returns:
+            A dense tensor with the dtype and the device of ``x``.
+        """
         if type(x) is Tensor and type(dim) is int and x.dtype in DTYPES and not x.is_nested:
             shape, length = x.shape, self.in_features
             plain = dim == -1 and x.layout is torch.strided and self.out_features <= length
@@ -110,8 +142,19 @@ class Sketch(SketchMatrix, nn.Module):
     ) -> Tensor:
         """``S(x)`` for the x that joins the flattened tensors, which is never formed.
 
-        For a model's gradient, as a list or a dict. The first ``batch_dims`` axes are common to all
-        tensors and are kept: pass 1 for per-example gradients. Tensors may be sparse.
+        Args:
+            tensors: A list or a dict of dense or sparse tensors, such as a model's gradient.
+            batch_dims: How many leading axes are common to all tensors, and are kept; 0 by default.
+                Pass 1 for per-example gradients.
+
+        Returns:
+            A tensor with those leading axes, and a last one of length ``out_features``.
+
+        Example:
+            >>> import torch, torch_randnla as rla
+            >>> S = rla.sketch.SparseSign(12 + 3, 8, seed=0)
+            >>> tuple(S.concatenated([torch.ones(5, 3, 4), torch.ones(5, 3)], batch_dims=1).shape)
+            (5, 8)
         """
         parts = _as_parts(tensors, check_int("batch_dims", batch_dims, 0))
         sizes = [math.prod(part.shape[batch_dims:]) for part in parts]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -48,8 +49,22 @@ class SparseSign(Sketch):
     """``nnz`` entries ±1/√nnz in each column, one in each of ``nnz`` blocks of rows.
 
     The default choice: it distorts about as little as a Gaussian sketch, at ``nnz`` additions per
-    entry of the input, and takes sparse input at that cost too (Kane and Nelson, 2014). ``nnz``
-    defaults to 8, or to ``out_features`` if that is less.
+    entry of the input, and takes sparse input at that cost too (Kane and Nelson, 2014).
+
+    Args:
+        in_features: The length of the vectors that are sketched.
+        out_features: The length of the sketches.
+        nnz: The nonzeros in each column; by default 8, or ``out_features`` if that is less.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> S = rla.sketch.SparseSign(1000, 64, seed=0)
+        >>> S.to_dense().count_nonzero(dim=0).unique().tolist()
+        [8]
+        >>> tuple((S @ torch.randn(1000, 5)).shape)
+        (64, 5)
     """
 
     _family = "SparseSign"
@@ -91,6 +106,18 @@ class CountSketch(SparseSign):
     """One entry ±1 in each column (Charikar, Chen and Farach-Colton, 2002).
 
     The cheapest sketch, but a subspace of dimension k can need k² rows. Prefer `SparseSign`.
+
+    Args:
+        in_features: The length of the vectors that are sketched.
+        out_features: The length of the sketches.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> S = rla.sketch.CountSketch(1000, 64, seed=0)
+        >>> S.to_dense().abs().sum(0).unique().tolist()
+        [1.0]
     """
 
     _family = "CountSketch"
@@ -105,6 +132,18 @@ class SRHT(Sketch):
     The input is padded with zeros to a power of two. Every entry is ±1/√out_features, and without
     padding the rows are orthogonal. The sample is stratified, so data in a few neighbouring
     coordinates keep their rank. The worst subspace of dimension k needs about k log k rows.
+
+    Args:
+        in_features: The length of the vectors that are sketched.
+        out_features: The length of the sketches: at most the padded length.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> S = rla.sketch.SRHT(1024, 64, seed=0)
+        >>> torch.allclose(S @ S.T.to_dense(), 1024 / 64 * torch.eye(64), atol=1e-4)
+        True
     """
 
     _family = "SRHT"
@@ -124,6 +163,18 @@ class SRFT(Sketch):
     Real input gets the DCT and complex input the DFT (Woolfe, Liberty, Rokhlin and Tygert, 2008),
     so these are two different matrices: convert operands that belong together to one dtype. There
     is no padding, and the rows are orthogonal. `SRHT` is faster.
+
+    Args:
+        in_features: The length of the vectors that are sketched.
+        out_features: The length of the sketches: at most ``in_features``.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> S = rla.sketch.SRFT(1000, 64, seed=0)
+        >>> torch.allclose(S @ S.T.to_dense(), 1000 / 64 * torch.eye(64), atol=1e-4)
+        True
     """
 
     _family = "SRFT"
@@ -146,6 +197,19 @@ class FJLT(Sketch):
 
     Each output combines ``nnz`` entries of the transform, drawn uniformly. The whole transform is
     formed, for some vectors at a time, which `SRHT` avoids.
+
+    Args:
+        in_features: The length of the vectors that are sketched.
+        out_features: The length of the sketches.
+        nnz: The entries of the transform in each output; 32 by default.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> S = rla.sketch.FJLT(1000, 200, seed=0)
+        >>> rla.sketch.distortion(S, torch.eye(1000, 5)) < 0.3
+        True
     """
 
     _family = "FJLT"
@@ -209,7 +273,19 @@ class Gaussian(_Dense):
     """Independent N(0, 1/out_features) entries: the sketch that the theory describes exactly.
 
     It costs a dense product. A matrix of up to 128 MiB is kept after its first use, and a larger
-    one is generated in blocks for each product.
+    one is generated anew for each product. Halko, Martinsson and Tropp (2011) give its theory.
+
+    Args:
+        in_features: The length of the vectors that are sketched.
+        out_features: The length of the sketches.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> S = rla.sketch.Gaussian(1000, 200, seed=0)
+        >>> rla.sketch.distortion(S, torch.eye(1000, 5)) < 0.3
+        True
     """
 
     _family = "Gaussian"
@@ -217,12 +293,35 @@ class Gaussian(_Dense):
 
 
 class Rademacher(_Dense):
-    """Independent entries ±1/√out_features (Achlioptas, 2003): a cheaper `Gaussian`."""
+    """Independent entries ±1/√out_features (Achlioptas, 2003): a cheaper `Gaussian`.
+
+    Args:
+        in_features: The length of the vectors that are sketched.
+        out_features: The length of the sketches.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> rla.sketch.Rademacher(1000, 64, seed=0).to_dense().unique().tolist()
+        [-0.125, 0.125]
+    """
 
     _family = "Rademacher"
     _gaussian = False
 
 
+SketchName = Literal[
+    "sparse_sign",
+    "srht",
+    "gaussian",
+    "rademacher",
+    "count_sketch",
+    "srft",
+    "fjlt",
+    "row_sampling",
+    "less",
+]
 _BY_NAME: dict[str, Callable[..., Sketch]] = {
     "sparse_sign": SparseSign,
     "srht": SRHT,

@@ -17,7 +17,28 @@ from torch_randnla.sketch.matrix import as_axis, as_input, check_result_fits
 def sparse_sign(
     x: Tensor, out_features: int, dim: int = -1, nnz: int | None = None, seed: Seed = None
 ) -> Tensor:
-    """Map axis ``dim`` of ``x`` to ``out_features`` with the `SparseSign` sketch of this seed."""
+    """Map axis ``dim`` of ``x`` to ``out_features`` with the `SparseSign` sketch of this seed.
+
+    This is the sketch of Kane and Nelson (2014), with no module to build.
+
+    Args:
+        x: A dense or sparse tensor, an array or a DTensor.
+        out_features: The new length of the axis.
+        dim: The axis to map; the last by default.
+        nnz: The nonzeros in each column; by default 8, or ``out_features`` if that is less.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator.
+
+    Returns:
+        A dense tensor with the dtype and the device of ``x``. It is differentiable to any order.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> x = torch.randn(3, 1000)
+        >>> y = rla.sketch.sparse_sign(x, 64, seed=0)
+        >>> torch.equal(y, rla.sketch.SparseSign(1000, 64, seed=0)(x))
+        True
+    """
     if is_dtensor(x):
         return _on_shards(lambda n, seed: SparseSign(n, out_features, nnz, seed), x, dim, seed)
     x = as_input(x)
@@ -31,7 +52,25 @@ def sparse_sign(
 
 
 def srht(x: Tensor, out_features: int, dim: int = -1, seed: Seed = None) -> Tensor:
-    """Map axis ``dim`` of ``x`` to ``out_features`` with the `SRHT` of this seed."""
+    """Map axis ``dim`` of ``x`` to ``out_features`` with the `SRHT` of this seed.
+
+    This is the sketch of Ailon and Chazelle (2006), with no module to build.
+
+    Args:
+        x: A dense or sparse tensor, an array or a DTensor.
+        out_features: The new length of the axis: at most the next power of two from its old one.
+        dim: The axis to map; the last by default.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator.
+
+    Returns:
+        A dense tensor with the dtype and the device of ``x``. It is differentiable to any order.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> tuple(rla.sketch.srht(torch.randn(1000, 3), 64, dim=0, seed=0).shape)
+        (64, 3)
+    """
     if is_dtensor(x):
         return _on_shards(lambda n, seed: SRHT(n, out_features, seed), x, dim, seed)
     x = as_input(x)
@@ -44,10 +83,23 @@ def srht(x: Tensor, out_features: int, dim: int = -1, seed: Seed = None) -> Tens
 
 
 def hadamard_transform(x: Tensor, dim: int = -1, out: Tensor | None = None) -> Tensor:
-    """The orthonormal Walsh-Hadamard transform of axis ``dim``, in Sylvester's order.
+    """The orthonormal Walsh-Hadamard transform of one axis, in Sylvester's order.
 
-    It is its own inverse. The length must be a power of two. ``out=x`` works in place, with no
-    temporary if ``x`` is contiguous and needs no gradient.
+    It is its own inverse, and takes n log n additions (Fino and Algazi, 1976).
+
+    Args:
+        x: A dense tensor or an array.
+        dim: The axis to transform, whose length must be a power of two; the last by default.
+        out: Where to write; by default a new tensor. ``out=x`` works in place, with no temporary if
+            ``x`` is contiguous and needs no gradient.
+
+    Returns:
+        A tensor with the shape, the dtype and the device of ``x``.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> rla.sketch.hadamard_transform(torch.tensor([1.0, 0.0, 1.0, 0.0]))
+        tensor([1., 1., 0., 0.])
     """
     x = as_input(x)
     dim = as_axis(x, dim)

@@ -17,9 +17,21 @@ from torch_randnla.sketch.matrix import as_input
 class KhatriRao(Sketch):
     """Each row is a Kronecker product of random directions (Sun, Guo, Tropp and Udell, 2018).
 
-    ``in_features`` lists the sizes of the factors, and the input's length is their product. Use it
-    for `kron`, which sketches an outer product without forming it; a general input costs a dense
-    product. The variance grows about threefold with each factor, so keep them few.
+    Use it for `kron`, which sketches an outer product without forming it; a general input costs a
+    dense product. The variance grows about threefold with each factor, so keep them few.
+
+    Args:
+        in_features: The sizes of the factors. The input's length is their product.
+        out_features: The length of the sketches.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> S = rla.sketch.KhatriRao((30, 40), 64, seed=0)
+        >>> u, v = torch.randn(30), torch.randn(40)
+        >>> torch.allclose(S.kron(u, v), S(torch.kron(u, v)), atol=1e-3)
+        True
     """
 
     _family = "KhatriRao"
@@ -34,7 +46,14 @@ class KhatriRao(Sketch):
         self.sizes = sizes
 
     def kron(self, *factors: Tensor) -> Tensor:
-        """``S(x)`` for the Kronecker product x of the factors' last axes. Other axes broadcast."""
+        """``S(x)`` for the Kronecker product x of the factors' last axes. Other axes broadcast.
+
+        Args:
+            *factors: One tensor for each of the sizes, with that size along its last axis.
+
+        Returns:
+            A tensor with the broadcast leading axes, and a last one of length ``out_features``.
+        """
         inputs = [as_input(factor) for factor in factors]
         if [x.shape[-1:] for x in inputs] != [(size,) for size in self.sizes]:
             raise ValueError(

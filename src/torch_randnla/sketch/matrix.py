@@ -84,7 +84,15 @@ class SketchMatrix:
         return SketchView(sketch, start, stop, not transposed, not conjugated)
 
     def columns(self, start: int, stop: int) -> SketchView:
-        """Columns ``start:stop``. The products ``S.columns(a, b) @ A[a:b]`` add up to ``S @ A``."""
+        """Columns ``start:stop``. The products ``S.columns(a, b) @ A[a:b]`` add up to ``S @ A``.
+
+        Args:
+            start: The first column.
+            stop: The column after the last. It may equal ``start``.
+
+        Returns:
+            A view that multiplies as a sketch does, and that follows this one through `resample`.
+        """
         sketch, first, last, transposed, conjugated = self._parts()
         if transposed:
             raise ValueError("Take the columns before transposing: S.columns(start, stop).T.")
@@ -196,7 +204,13 @@ class SketchMatrix:
     def to_dense(
         self, dtype: torch.dtype | None = None, *, device: torch.device | str | None = None
     ) -> Tensor:
-        """The matrix itself. The dtype and device default to those given to the sketch's ``to``."""
+        """The matrix itself, as a tensor of shape `shape`.
+
+        Args:
+            dtype: Its dtype; by default the one given to the sketch's ``to``, or else torch's
+                default.
+            device: Its device, with the same default.
+        """
         sketch, start, stop, transposed, conjugated = self._parts()
         like = sketch._like(dtype, device)
         remedy = "Apply it with S @ A, which never forms it."
@@ -208,7 +222,13 @@ class SketchMatrix:
     def to_operator(
         self, dtype: torch.dtype | None = None, *, device: torch.device | str | None = None
     ) -> LinearOperator:
-        """The same matrix as a `LinearOperator`, whose products with others stay lazy."""
+        """The same matrix as a `LinearOperator`, whose products with others stay lazy.
+
+        Args:
+            dtype: Its dtype; by default the one given to the sketch's ``to``, or else torch's
+                default.
+            device: Its device, with the same default.
+        """
         like = self._parts()[0]._like(dtype, device)
         return as_operator(
             self.__matmul__, self.shape, self.H.__matmul__, dtype=like.dtype, device=like.device

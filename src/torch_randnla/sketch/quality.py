@@ -23,10 +23,24 @@ def sketch_size(
 ) -> int:
     """The ``out_features`` that keep lengths within a factor ``1 ± distortion``.
 
-    Give the ``dimension`` of a subspace, to keep all of its vectors (Davidson and Szarek, 2001), or
-    a number of ``points``, to keep all distances between them (Johnson and Lindenstrauss, 1984).
-    A `Gaussian` sketch of this size misses with probability at most ``failure``. `SparseSign` and
-    the trigonometric families behave alike on most data, without that guarantee.
+    The size is a guarantee for a `Gaussian` sketch. `SparseSign` and the trigonometric families
+    behave alike on most data, without that guarantee. Give either ``dimension`` or ``points``.
+
+    Args:
+        distortion: The largest relative change of a length, between 0 and 1.
+        dimension: The dimension of a subspace, all of whose vectors are to keep their lengths
+            (Davidson and Szarek, 2001).
+        points: A number of points, all of whose distances are to be kept (Johnson and
+            Lindenstrauss, 1984).
+        failure: The probability with which the sketch may miss; 0.01 by default.
+
+    Returns:
+        The number of rows.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> rla.sketch.sketch_size(0.5, dimension=100)
+        703
     """
     distortion = check_real("distortion", distortion, 0, 1, strict=True)
     failure = check_real("failure", failure, 0, 1, strict=True)
@@ -73,6 +87,19 @@ def distortion(sketch: Sketch, A: MatrixLike) -> float:
     """The least ε with ``(1 - ε)|x| ≤ |Sx| ≤ (1 + ε)|x|`` for every x in the range of ``A``.
 
     It is 1 or more if the sketch loses a direction. It costs a dense SVD of ``A``.
+
+    Args:
+        sketch: The sketch S.
+        A: Any kind of matrix with ``sketch.in_features`` rows.
+
+    Returns:
+        ε, which is about √(rank / out_features) for a good sketch.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> S = rla.sketch.SparseSign(2000, 400, seed=0)
+        >>> 0.1 < rla.sketch.distortion(S, torch.randn(2000, 16)) < 0.3
+        True
     """
     matrix = _dense("A", A, sketch, 0)
     U, values, _ = torch.linalg.svd(matrix, full_matrices=False)
@@ -86,7 +113,24 @@ def distortion(sketch: Sketch, A: MatrixLike) -> float:
 
 @full_precision
 def pairwise_distortion(sketch: Sketch, X: MatrixLike) -> float:
-    """The largest relative change that ``S(X)`` makes to a distance between two rows of ``X``."""
+    """The largest relative change that ``S(X)`` makes to a distance between two rows of ``X``.
+
+    It compares every pair, and so measures what the lemma of Johnson and Lindenstrauss (1984)
+    bounds.
+
+    Args:
+        sketch: The sketch S.
+        X: Any kind of matrix with ``sketch.in_features`` columns, and one point a row.
+
+    Returns:
+        The largest ``| |Sx - Sy| / |x - y| - 1 |`` over the pairs of distinct points.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> S = rla.sketch.SRHT(2000, rla.sketch.sketch_size(0.25, points=50), seed=0)
+        >>> rla.sketch.pairwise_distortion(S, torch.eye(50, 2000)) < 0.25
+        True
+    """
     points = _dense("X", X, sketch, 1)
     points = points - points.mean(0)
     step, worst = block_length(TEMPORARY, len(points)), 0.0

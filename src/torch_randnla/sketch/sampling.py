@@ -102,10 +102,22 @@ class _Sampling(Sketch):
 class RowSampling(_Sampling):
     """Each output is one coordinate i, drawn with replacement, over ``sqrt(out_features * p[i])``.
 
-    ``probabilities`` are nonnegative weights of any scale, and uniform if left out. Uniform
-    sampling misses data that sit in a few rows; leverage scores repair that (Drineas, Mahoney and
-    Muthukrishnan, 2006). Choose it when rows are costly to obtain: ``S @ A`` is
+    Uniform sampling misses data that sit in a few rows; leverage scores repair that (Drineas,
+    Mahoney and Muthukrishnan, 2006). Choose it when rows are costly to obtain: ``S @ A`` is
     ``S.scales[:, None] * A[S.indices]``.
+
+    Args:
+        in_features: The length of the vectors that are sketched.
+        out_features: The length of the sketches.
+        probabilities: A nonnegative weight of any scale for each coordinate; uniform by default.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> S, A = rla.sketch.RowSampling(1000, 64, seed=0), torch.randn(1000, 5).double()
+        >>> torch.allclose(S @ A, S.scales[:, None] * A[S.indices])
+        True
     """
 
     _family = "RowSampling"
@@ -136,8 +148,23 @@ class LESS(_Sampling):
 
     With leverage scores as ``probabilities`` and ``nnz`` near the dimension of the subspace, the
     inverse of the sketched Gram matrix has almost the bias of a Gaussian sketch, which a scalar
-    corrects (Dereziński, Liao, Dobriban and Mahoney, 2021). ``nnz`` defaults to a quarter of
-    ``out_features``, kept between 8 and 256.
+    corrects (Dereziński, Liao, Dobriban and Mahoney, 2021).
+
+    Args:
+        in_features: The length of the vectors that are sketched.
+        out_features: The length of the sketches.
+        probabilities: A nonnegative weight of any scale for each coordinate; uniform by default.
+        nnz: The terms of each output; by default a quarter of ``out_features``, kept between 8 and
+            256.
+        seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
+            generator.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> A = torch.randn(1000, 5)
+        >>> S = rla.sketch.LESS(1000, 200, rla.leverage_scores(A), nnz=8, seed=0)
+        >>> rla.sketch.distortion(S, A) < 0.4
+        True
     """
 
     _family = "LESS"
