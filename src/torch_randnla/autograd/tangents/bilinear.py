@@ -21,7 +21,7 @@ def _times(a: Tensor, b: Tensor, rank: int, onto: Tensor | None = None) -> Tenso
     add = Tensor.addmm_ if rank == 2 else Tensor.baddbmm_
     for k in range(probes):
         x, y = (factor[k] if factor.ndim > rank else factor for factor in (a, b))
-        add(out[k], x, y, beta=(onto is not None and 1) or 0)
+        add(out[k], x, y, beta=int(onto is not None))
     return out
 
 
