@@ -15,34 +15,20 @@ from torch_randnla.autograd.weight_blocks import MatrixBlock, ScaledBlock
 from torch_randnla.autograd.weight_uses import Flips
 from torch_randnla.core.precision import working_dtype
 from torch_randnla.curvature.batches import Batches
-from torch_randnla.curvature.estimator.sampler import GaussNewtonPart, ResidualPart, Sampler
+from torch_randnla.curvature.estimator.parts import GaussNewtonPart, ResidualPart, UnitSigns
+from torch_randnla.curvature.estimator.sampler import Sampler
+from torch_randnla.curvature.estimator.swept import Sample, SweptPart
 from torch_randnla.curvature.objective import Objective
 from torch_randnla.curvature.reduction import Reduction
 from torch_randnla.curvature.split import HessianSplit
 
-_DRAW = {kind: kind.draw for kind in (GaussNewtonPart, ResidualPart)}
+_DRAW = {kind: kind.draw for kind in (GaussNewtonPart, ResidualPart, SweptPart)}
 
 
-class UnitSigns:
-    """A stream whose signs, taken as one long vector, are the unit vector number ``place``."""
-
-    def __init__(self, place):
-        self.place, self.used = place, 0
-
-    def signs(self, shape, like):
-        size = math.prod(shape)
-        flat = torch.arange(self.used, self.used + size) == self.place
-        self.used += size
-        return flat.to(like.dtype).view(tuple(shape))
-
-
-def _over_signs(part, entrywise):
+def _over_signs(draw):
     """The pieces of a draw for each unit vector of its signs."""
     for place in itertools.count():
-        for hessian in part.loss_hessians:
-            # The pairing of successive draws is tested apart.
-            getattr(hessian, "_agreement", {}).clear()
-        yield from _DRAW[type(part)](part, rng := UnitSigns(place), entrywise)
+        yield from draw(rng := UnitSigns(place))
         if place + 1 >= rng.used:
             return
 
@@ -65,29 +51,40 @@ def _unit_probes(block, entrywise):
             yield signs * unit
 
 
-def _over_weights(part, entrywise):
-    bases = {block: list(_unit_probes(block, entrywise)) for block in part.blocks}
+def each_unit_probe(blocks, entrywise=False):
+    """Make the blocks draw zeros, and then in turn each unit vector of each. Yields every time."""
+    bases = {block: list(_unit_probes(block, entrywise)) for block in blocks}
     for block, (zero, *_) in bases.items():
         block.draw = lambda *args, zero=zero: zero
-    # What a block adds exactly is in every draw, and is to be counted once.
-    curved = [block for block in part.blocks if block.curved]
-    yield from _DRAW[ResidualPart](part, UnitSigns(-1), entrywise)
-    for block in curved:
-        block.curved = False
-    yield from _over_signs(part, entrywise)
+    yield
     for block, (zero, *units) in bases.items():
-        for probe in (*units, zero):
+        for probe in units:
             block.draw = lambda *args, probe=probe: probe
-            yield from _DRAW[ResidualPart](part, UnitSigns(-1), entrywise)
-    for block in curved:
-        block.curved = True
+            yield
+        block.draw = lambda *args, zero=zero: zero
+
+
+def _over_weights(part, draw, entrywise):
+    units = each_unit_probe(part.blocks, entrywise)
+    next(units)
+    # What a block adds exactly is in every draw, and is to be counted once.
+    yield from draw(UnitSigns(-1))
+    with mock.patch.object(part, "own_curvature", lambda *args: []):
+        getattr(part, "_own", {}).clear()
+        yield from _over_signs(draw)
+        for _ in units:
+            yield from draw(UnitSigns(-1))
 
 
 def _mean_draw(part, rng, entrywise=False):
+    def draw(rng):
+        return _DRAW[type(part)](part, rng, entrywise)
+
     known = vars(part).setdefault("means", {})
-    if entrywise not in known:
-        over = _over_signs if isinstance(part, GaussNewtonPart) else _over_weights
-        known[entrywise] = list(over(part, entrywise))
+    if entrywise not in known and isinstance(part, GaussNewtonPart):
+        known[entrywise] = list(_over_signs(draw))
+    elif entrywise not in known:
+        known[entrywise] = list(_over_weights(part, draw, entrywise))
     return known[entrywise]
 
 
@@ -97,18 +94,25 @@ def enumerated():
     with (
         mock.patch.object(GaussNewtonPart, "draw", _mean_draw),
         mock.patch.object(ResidualPart, "draw", _mean_draw),
+        mock.patch.object(SweptPart, "draw", _mean_draw),
+        mock.patch.object(SweptPart, "sample", lambda part, rng, n: Sample(_mean_draw(part, rng))),
     ):
         yield
 
 
-def mean_samples(model, batch, criterion, split=True, curvature="hessian"):
-    """For each parameter's name: its trace by example, or as one number."""
+@contextlib.contextmanager
+def sampler_of(model, batch, criterion, curvature="hessian", **options):
+    """A batch's sampler, inside the context in which it may draw."""
     objective = Objective(model, criterion, None, None, True)
-    names, means = list(objective.named), {}
     with objective.active(), seeded(0):
         reduction = Reduction(objective, Batches(batch), None)
-        local = HessianSplit(objective, reduction, 0, curvature, batch)
-        sampler = Sampler(local, split)
+        yield Sampler(HessianSplit(objective, reduction, 0, curvature, batch), **options)
+
+
+def mean_samples(model, batch, criterion, split=True, curvature="hessian", **options):
+    """For each parameter's name: its trace by example, or as one number."""
+    names, means = [name for name, p in model.named_parameters() if p.requires_grad], {}
+    with sampler_of(model, batch, criterion, curvature, split=split, **options) as sampler:
         pieces = [(k, x.sum()) for k, x in sampler.exact]
         for part in sampler.parts:
             pieces += _mean_draw(part, None)

@@ -70,7 +70,7 @@ def test_paired_output_probes_keep_their_covariance():
         (hessian,) = find_loss_hessians(graph)
         streams = map(Scripted, itertools.product((1.0, -1.0), repeat=8))
         pairs = torch.stack(
-            [torch.cat([hessian.probe(s, 1), hessian.probe(s, 1)]) for s in streams]
+            [torch.cat([hessian.probe(s, 1, True), hessian.probe(s, 1, True)]) for s in streams]
         )
     p = logits.detach().softmax(1)[0]
     for U in pairs.unbind(1):

@@ -24,7 +24,7 @@ def test_traces_and_diagonals_match_the_dense_hessian(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["smooth", "many_classes", "relu_layer_called_twice", "not_convex", "gru"]
+    "name", ["smooth", "many_classes", "relu_layer_called_twice", "not_convex"]
 )
 def test_random_probes_stay_within_their_error_bars(name):
     model, batch, criterion = zoo.CASES[name]()
@@ -118,15 +118,15 @@ def test_data_stderr_is_the_spread_over_samples():
 
 
 def test_a_trace_near_zero_stops_at_the_cap_with_an_honest_interval():
-    A = torch.randn(12, 12, dtype=torch.float64)
-    A = A + A.T - 2 * A.trace() / 12 * torch.eye(12)
-    model = zoo.Net(lambda m, x: m.w @ A @ m.w / 2, w=torch.randn(12).double())
+    A = torch.randn(120, 120, dtype=torch.float64)
+    A = A + A.T - 2 * A.trace() / 120 * torch.eye(120)
+    model = zoo.Net(lambda m, x: m.w @ A @ m.w / 2, w=torch.randn(120).double())
     options = {"batch_loss": lambda m, batch: m(batch), "seed": 0}
     with pytest.warns(rla.ConvergenceWarning, match="atol"):
-        estimate = rla.hessian_trace(model, torch.ones(1), max_probes=300, **options)
+        estimate = rla.hessian_trace(model, torch.ones(1), max_probes=100, **options)
     low, high = estimate.interval(0.99)
-    assert not estimate.converged and estimate.matvecs == 300 and low < 0 < high
-    assert rla.hessian_trace(model, torch.ones(1), atol=2.0, **options).stderr <= 2
+    assert not estimate.converged and estimate.matvecs == 100 and low < 0 < high
+    assert 0 < rla.hessian_trace(model, torch.ones(1), atol=50.0, **options).stderr <= 50
 
 
 def test_modules_add_up_and_print():

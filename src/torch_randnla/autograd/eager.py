@@ -13,7 +13,7 @@ import torch
 import torch.utils.checkpoint
 from torch import nn
 
-from torch_randnla.autograd.rewriting import running_pass
+from torch_randnla.autograd.rewriting import Checkpointed, running_pass
 from torch_randnla.core.undo import on_exit
 
 _ABSENT = object()
@@ -45,6 +45,8 @@ def _skip_checkpoints(owner: Any, name: str, plainly: Callable[..., Any]) -> Non
     def stand_in(*args: Any, **kwargs: Any) -> Any:
         if (forward := running_pass()) is None:
             return original(*args, **kwargs)
+        if forward.stops_at_checkpoint:
+            raise Checkpointed
         forward.checkpoints += 1
         return plainly(*args, **kwargs)
 

@@ -6,6 +6,7 @@ It shows what the model did, whatever its classes are called.
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -171,12 +172,7 @@ class Graph:
 
     def bytes(self) -> int:
         """About how much the graph holds."""
-        return sum(
-            torch.Size(output.shape).numel() * output.dtype.itemsize
-            for op in self.ops
-            if op.kind not in RESHAPES | TRANSPOSES | {"AccumulateGrad"}
-            for output in outputs_of(op.node)
-        )
+        return bytes_of(self.ops)
 
     def sweep(
         self,
@@ -212,6 +208,17 @@ class Graph:
         for op, grad in zip(last, found, strict=False):
             hook(op, (grad,))
         return found[len(last) :]
+
+
+def bytes_of(ops: Collection[Op]) -> int:
+    """The size of the outputs of those ops that make new tensors."""
+    views = RESHAPES | TRANSPOSES | {"AccumulateGrad"}
+    return sum(
+        math.prod(shape) * outputs_of(op.node)[0].dtype.itemsize
+        for op in ops
+        if op.kind not in views
+        for shape in op.shapes
+    )
 
 
 def filled(edge: GradientEdge, value: float) -> Tensor:

@@ -18,7 +18,7 @@ from torch_randnla.autograd.op_table import (
     ELEMENTWISE,
     LOSSES,
 )
-from torch_randnla.core.precision import wide
+from torch_randnla.core.precision import to_device, wide
 from torch_randnla.core.random import Stream
 
 #: How many of the likeliest classes get a direction of their own.
@@ -45,14 +45,24 @@ class LossHessian:
     def __init__(self, op: Op, port: Port) -> None:
         self.op, self.port, self.edge = op, port, port.edge
         self.indefinite = False
+        #: The number of blocks on the diagonal of Λ.
+        self.rows = math.prod(port.shape)
 
     def multiply(self, t: Tensor) -> Tensor:
         """Λt."""
         raise NotImplementedError
 
-    def probe(self, rng: Stream, sign: int) -> Tensor:
-        """A random u whose covariance is the part of Λ with this sign."""
+    def probe(self, rng: Stream, sign: int, paired: bool = False) -> Tensor:
+        """A random u whose covariance is the part of Λ with this sign.
+
+        With ``paired``, successive draws may be made to cancel some of each other's noise. That
+        pays where a sample comes from one row of the outputs, and not from a sum over many.
+        """
         raise NotImplementedError
+
+    def signs(self) -> int:
+        """The number of signs that the probes of both parts draw."""
+        return math.prod(self.port.shape) * (1 + self.indefinite)
 
     def whitened(self) -> Tensor | None:
         """F'z for the input z and a root FF' = Λ, with its graph; None if z was not saved.
@@ -76,7 +86,9 @@ def _rotation(p: Tensor, later: Tensor, lengths: Tensor) -> Tensor:
     tails = (p[..., None, :] / later[..., :count, None]).triu(1)
     columns = torch.eye(*tails.shape[-2:], dtype=p.dtype, device=p.device) - tails
     columns *= (lengths / lengths[..., :1])[..., :count, None].clamp_min(1e-4)
-    return torch.linalg.eigh((columns @ columns.mT).nan_to_num_()).eigenvectors
+    # An accelerator takes many small eigenproblems one by one, and waits for each.
+    gram = (columns @ columns.mT).nan_to_num_().cpu()
+    return to_device(torch.linalg.eigh(gram).eigenvectors, p.device)
 
 
 class SoftmaxHessian(LossHessian):
@@ -94,7 +106,7 @@ class SoftmaxHessian(LossHessian):
             self.log_p = wide(op.saved("self")).log_softmax(self.dim)
             self.weight = wide(cotangent if op.saved("keepdim") else cotangent.unsqueeze(self.dim))
             self._slope = torch.zeros_like(self.weight)
-        self.indefinite = bool((self.weight < 0).any())
+        self.indefinite, self.rows = bool((self.weight < 0).any()), self.weight.numel()
         self._factor: tuple[Tensor, ...] | None = None
         self._rotation: Tensor | None = None
         self._agreement: dict[int, Tensor] = {}
@@ -118,9 +130,6 @@ class SoftmaxHessian(LossHessian):
         rest = root_rest.square().sum(-1, keepdim=True) + math.exp(floor)
         later = torch.cat((p[..., 1:], rest), -1).flip(-1).cumsum(-1).flip(-1)
         lengths = (p * later / (p + later)).sqrt()
-        # A rotation that moved with the weights would be missing from the trace's gradient.
-        if not p.requires_grad and p.shape[-1] > 2:
-            self._rotation = _rotation(p, later, lengths)
         return order, p, later, lengths, root_rest, rest
 
     def _paired(self, signs: Tensor, sign: int) -> Tensor:
@@ -135,13 +144,16 @@ class SoftmaxHessian(LossHessian):
             return signs
         return torch.cat((signs[..., :-1], -before * signs[..., -2:-1]), -1)
 
-    def probe(self, rng: Stream, sign: int) -> Tensor:
+    def probe(self, rng: Stream, sign: int, paired: bool = False) -> Tensor:
         if self._factor is None:
             self._factor = self._pivoted_factor()
         order, p, later, lengths, root_rest, rest = self._factor
         scale = _root(sign * self.weight).movedim(self.dim, -1)
         signs = rng.signs(p.shape, p)
-        if self._rotation is not None:
+        # A rotation that moved with the weights would be missing from the trace's gradient.
+        if paired and not p.requires_grad and p.shape[-1] > 2:
+            if self._rotation is None:
+                self._rotation = _rotation(p, later, lengths)
             count = self._rotation.shape[-1]
             turned = (self._rotation * self._paired(signs[..., :count], sign)[..., None, :]).sum(-1)
             signs = torch.cat((turned, signs[..., count:]), -1)
@@ -154,6 +166,10 @@ class SoftmaxHessian(LossHessian):
             t = root_rest * rng.signs(u.shape, u) * scale
             u = t.addcmul(root_rest.square(), owed[..., -1:] + t.sum(-1, True) / rest, value=-1)
         return u.scatter(-1, order, top).movedim(-1, self.dim)
+
+    def signs(self) -> int:
+        pivots = _PIVOTS * self.rows if self.log_p.shape[self.dim] > _PIVOTS else 0
+        return super().signs() + pivots * (1 + self.indefinite)
 
     def whitened(self) -> Tensor:
         z = self.op.saved("result" if self.op.kind == "LogSoftmax" else "self")
@@ -187,7 +203,7 @@ class DiagonalHessian(LossHessian):
     def multiply(self, t: Tensor) -> Tensor:
         return self.curvature * t
 
-    def probe(self, rng: Stream, sign: int) -> Tensor:
+    def probe(self, rng: Stream, sign: int, paired: bool = False) -> Tensor:
         return _root(sign * self.curvature) * rng.signs(self.curvature.shape, self.curvature)
 
     def whitened(self) -> Tensor | None:
@@ -215,7 +231,7 @@ class CriterionHessian(LossHessian):
         (product,) = backward(roots, [t.to(self.leaf.dtype)], [self.leaf])
         return torch.zeros_like(t) if product is None else product
 
-    def probe(self, rng: Stream, sign: int) -> Tensor:
+    def probe(self, rng: Stream, sign: int, paired: bool = False) -> Tensor:
         """With u± = (s ± Λs)/2 for one s, the mean of u₊u₊' - u₋u₋' is Λ."""
         if sign > 0 or self._pair is None:
             s = rng.signs(self.leaf.shape, wide(self.leaf))

@@ -18,6 +18,10 @@ from torch_randnla.core.undo import push_mode, set_until_exit
 Function = Callable[..., Any]
 
 
+class Checkpointed(BaseException):
+    """Ends a pass at its first checkpoint. It is no error, and no handler of errors may take it."""
+
+
 @dataclass
 class ForwardPass:
     """The settings of one forward pass, and what its replacements have noted.
@@ -32,6 +36,7 @@ class ForwardPass:
             whether the change may happen.
         fused_attention: Whether an earlier pass has shown attention that is not replaced.
         checkpoints: The number of checkpointed segments that were run.
+        stops_at_checkpoint: Whether the first of those raises `Checkpointed`.
         roots: The norms and other roots that were taken, by their autograd nodes.
         exponentials: The exponentials, sigmoids and softmaxes, by their autograd nodes.
         supplied: The calls of ops whose second derivative is supplied.
@@ -46,6 +51,7 @@ class ForwardPass:
     before_write: Callable[[Any], bool] | None = None
     fused_attention: bool = False
     checkpoints: int = 0
+    stops_at_checkpoint: bool = False
     roots: dict[Any, Any] = field(default_factory=dict)
     exponentials: dict[Any, Any] = field(default_factory=dict)
     supplied: list[Any] = field(default_factory=list)

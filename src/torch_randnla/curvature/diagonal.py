@@ -14,7 +14,8 @@ from torch_randnla.core.convergence import warn_unconverged
 from torch_randnla.core.random import Seed, SignPool, Stream, resolve_seed
 from torch_randnla.core.undo import undoing
 from torch_randnla.curvature.batches import Batches
-from torch_randnla.curvature.estimator.sampler import Pieces, Sampler
+from torch_randnla.curvature.estimator.parts import Pieces
+from torch_randnla.curvature.estimator.sampler import Sampler
 from torch_randnla.curvature.objective import BatchLoss, Criterion, Objective
 from torch_randnla.curvature.passes import Build, DataLoss
 from torch_randnla.curvature.results import DiagonalEstimate
@@ -40,6 +41,9 @@ def _one_batch(
     mean, scatter = _flat([], objective), _flat([], objective)
     for n in range(1, probes + 1):
         sample = _flat([x for p in sampler.parts for x in p.draw(rng, entrywise=True)], objective)
+        if n == 1 and sampler.sweeps and not is_finite(sample):
+            sampler.stop_sweeping()
+            return _one_batch(sampler, objective, rng, probes, rtol)
         step = sample - mean
         mean.add_(step, alpha=1 / n)
         scatter.addcmul_(step, sample.sub_(mean))

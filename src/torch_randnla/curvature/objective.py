@@ -4,7 +4,7 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -23,7 +23,7 @@ from torch_randnla.autograd.model_state import (
 )
 from torch_randnla.autograd.nodes import custom_function, leaf_of, nodes_by_type
 from torch_randnla.autograd.parameter_writes import WriteGuard
-from torch_randnla.autograd.rewriting import ForwardPass
+from torch_randnla.autograd.rewriting import Checkpointed, ForwardPass
 from torch_randnla.autograd.roots import Root
 from torch_randnla.core.generators import guard_devices, seeded, watch_every_op
 from torch_randnla.core.group import Group
@@ -38,6 +38,8 @@ from torch_randnla.curvature.parameters import select
 from torch_randnla.curvature.shards import mesh_group, reshard
 
 __all__ = ["BatchLoss", "Criterion", "Evaluation", "Objective", "RecordedLoss"]
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True)
@@ -96,6 +98,7 @@ class Objective:
         self.eval_mode, self.third_order = eval_mode, third_order
         self.derivatives: dict[str, str] = {}
         self.checkpointed = declared_checkpoints(self._submodules)
+        self._stops_at_checkpoint = False
         self._scripted = any(isinstance(m, torch.jit.ScriptModule) for m in self._submodules)
         self._fused_attention = False
         self._written: dict[int, Tensor] = {}
@@ -145,6 +148,22 @@ class Objective:
             with no_autocast():
                 yield
 
+    def unless_checkpointed(self, work: Callable[[], _T]) -> _T | None:
+        """The result of ``work``, or None if the model turns out to checkpoint.
+
+        That ends the pass at once, before it holds more than training does.
+        """
+        if self.checkpointed:
+            return None
+        try:
+            self._stops_at_checkpoint = True
+            return work()
+        except Checkpointed:
+            self.checkpointed = 1
+            return None
+        finally:
+            self._stops_at_checkpoint = False
+
     @undoing
     def _attempt(
         self,
@@ -158,6 +177,7 @@ class Objective:
         guard = WriteGuard([*self._submodules, *self._loss_state], self._stand_ins, self._written)
         settings = True, self.third_order, self.derivatives, self._verdicts, guard.allows
         calls = CustomCalls(forward := ForwardPass(*settings, self._fused_attention))
+        forward.stops_at_checkpoint = self._stops_at_checkpoint
         with seeded(seed, self._devices):
             widen = bool(self._stand_ins)
             isolate(self._submodules, eval_mode, guard.copies(), widen, self._loss_state)

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from torch_randnla.core import counter
 from torch_randnla.core.progress import progress_bar
 from torch_randnla.curvature.batches import Batches
 from torch_randnla.curvature.objective import Objective
@@ -12,6 +13,7 @@ from torch_randnla.curvature.reduction import NO_EXAMPLES, Reduction, Refuted, R
 from torch_randnla.curvature.split import HessianSplit, batch_seed
 
 #: Builds the curvature of a batch, or of some of its examples, under that batch's random draws.
+#: A ``variant`` other than zero takes other draws.
 Build = Callable[..., HessianSplit]
 
 _T = TypeVar("_T")
@@ -52,6 +54,12 @@ class DataLoss:
         finally:
             self.reduction.may_restart = before
 
+    def _build(self, index: int, batch: Any, split: bool = True, variant: int = 0) -> HessianSplit:
+        seed = (
+            counter.derive_key(self._seed_of(index), variant) if variant else self._seed_of(index)
+        )
+        return HessianSplit(self.objective, self.reduction, seed, self.curvature, batch, split)
+
     def one_pass(
         self,
         label: str,
@@ -76,8 +84,7 @@ class DataLoss:
             contextlib.suppress(Refuted),
         ):
             for index, batch in enumerate(self.batches):
-                known = self.objective, self.reduction, self._seed_of(index), self.curvature
-                total += visit(index, batch, functools.partial(HessianSplit, *known))
+                total += visit(index, batch, functools.partial(self._build, index))
                 advance(1)
                 if stop is not None and stop():
                     break

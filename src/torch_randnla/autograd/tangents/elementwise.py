@@ -8,6 +8,7 @@ derivatives, which become one coefficient for each pair of those earlier tangent
 import math
 from collections.abc import Callable, Mapping
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -136,7 +137,7 @@ def fuse(
         key = (b, a) if (b, a) in quadratic else (a, b)
         term = times(times(c, ca), cb)
         assert isinstance(term, Tensor)
-        term = term.sum_to_size(torch.broadcast_shapes(a.shape, b.shape) if a != b else a.shape)
+        term = term.sum_to_size(np.broadcast_shapes(a.shape, b.shape))
         quadratic[key] = quadratic[key] + term if key in quadratic else term
     combined: Combination = {}
     for slot, slope in slopes.items() if task.pushes else ():

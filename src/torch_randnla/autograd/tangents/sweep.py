@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_randnla.autograd.graph import Graph, Op, Port, backward, filled
+from torch_randnla.autograd.graph import Graph, Op, Port, backward, bytes_of, filled
 from torch_randnla.autograd.op_table import MATMULS, NORMS, RESHAPES
 from torch_randnla.autograd.tangents import elementwise
 from torch_randnla.autograd.tangents.bilinear import convolution_rule, matmul_rule
@@ -36,7 +36,7 @@ class _State(NamedTuple):
     tangents: dict[Port, Tensor]
     terms: Terms
     probes: int
-    move: Callable[[Port], Move]
+    moves: Callable[[Port], Sequence[Move]]
     watcher: Watcher
 
 
@@ -74,6 +74,8 @@ class TangentSweep:
     Attributes:
         sources: Those from which a tangent reaches a term.
         widest: The most entries that one tangent has for each probe.
+        bytes: The size of all the ops' tangents, counted as `Graph.bytes` counts.
+        loops: The number of ops that take the general rule.
     """
 
     def __init__(
@@ -84,7 +86,7 @@ class TangentSweep:
         watched: Collection[Port],
         examples: Callable[[Port], Any] | None,
     ) -> None:
-        self._watched, self.widest = set(watched), 1
+        self._watched, self.widest, self.loops = set(watched), 1, 0
         self._steps: list[tuple[Callable[[_State], None], Sequence[Port]]] = []
         self._quadratic: dict[tuple[Port, Port], Tensor] = {}
         self._lazy: dict[Port, elementwise.Combination] = {}
@@ -101,15 +103,29 @@ class TangentSweep:
             for port in outputs:
                 self._finish(port)
         self._program = self._ordered()
-        self._examples = None if examples is None else {p: examples(p) for p in self._readers}
-        if self._examples is not None and None in self._examples.values():
-            self._examples = None
+        self._examples = examples and self._examples_of_terms(slots, examples)
         self._lazy.clear()
+        self._ops = list(slots)
+
+    @property
+    def bytes(self) -> int:
+        return bytes_of(self._ops)
 
     @property
     def by_example(self) -> bool:
         """Whether a total has an entry for each example."""
         return self._examples is not None
+
+    def _examples_of_terms(
+        self, slots: Mapping[Op, tuple[int, ...]], examples: Callable[[Port], Any]
+    ) -> dict[Port, Any] | None:
+        """The examples at each port that has a term; None unless all of those have them."""
+        ports = {port for pair in self._quadratic for port in pair}
+        ports |= self._watched.intersection(self._readers)
+        for op in self._bent.intersection(slots) - self._fused:
+            ports.update(filter(None, (op.inputs[slot] for slot in slots[op])))
+        found = {port: examples(port) for port in ports if 0 not in port.shape}
+        return None if None in found.values() else found
 
     def _find_readers(
         self, graph: Graph, sources: set[Port], bent: Collection[Op]
@@ -139,6 +155,7 @@ class TangentSweep:
             self._lazy[Port(op, 0)] = elementwise.fuse(task, given, self._quadratic)
             return
         rule = _RULES.get(op.kind, move_rule)(task) if _is_plain(op) else None
+        self.loops += rule is None
         rule = rule or general_rule(task)
         ports = (Port(op, number) for number in range(len(op.shapes)))
         outputs = [port for port in ports if port in self._readers]
@@ -188,13 +205,13 @@ class TangentSweep:
     def run(
         self,
         probes: int,
-        move: Callable[[Port], Move],
+        moves: Callable[[Port], Sequence[Move]],
         watcher: Watcher,
         totals: bool,
         seeds: bool,
     ) -> tuple[Tensor | None, dict[Port, Tensor]]:
         """The probes' totals, of shape (examples, probes), and the first probe's seeds."""
-        state = _State({}, Terms(self._examples, totals, seeds), probes, move, watcher)
+        state = _State({}, Terms(self._examples, totals, seeds), probes, moves, watcher)
         for step, finished in self._program:
             step(state)
             for port in finished:
@@ -209,12 +226,17 @@ def _form(port: Port, form: Callable[[Mapping[Port, Tensor]], Tensor], state: _S
 
 
 def _move(port: Port, state: _State) -> None:
-    (move, flips), t = state.move(port), state.tangents.get(port)
-    if t is None:
-        t = (move if flips is None else move * flips).expand(state.probes, *port.shape)
-    else:
-        t = t + move if flips is None else torch.addcmul(t, move, flips)
-    state.tangents[port] = t
+    # The first sum is a new tensor, since the tangent may be a view of one that is still needed.
+    t, out = state.tangents.get(port), None
+    for move, flips in state.moves(port):
+        if t is None:
+            t = (move if flips is None else move * flips).expand(state.probes, *port.shape)
+        elif flips is None:
+            t = out = torch.add(t, move, out=out)
+        else:
+            t = out = torch.addcmul(t, move, flips, out=out)
+    t = filled(port.edge, 0.0).expand(state.probes, *port.shape) if t is None else t
+    state.tangents[port] = t.to(port.dtype)
 
 
 def _show(port: Port, state: _State) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_randnla.autograd.example_axis import ExampleAxis
+from torch_randnla.autograd.examples import ExampleAxis
 from torch_randnla.autograd.graph import Op, Port
 from torch_randnla.autograd.nodes import signed
 from torch_randnla.core.precision import wide
@@ -29,6 +29,8 @@ class Terms:
     def add(self, port: Port, x: Tensor) -> None:
         """Count the entries of x, which is shaped like the port's tangent or partly summed."""
         assert self.totals is not None
+        if 0 in port.shape:
+            return
         x = wide(x)
         if self._examples is None:
             self.totals.append(x.sum(tuple(range(1, x.ndim)))[None] if x.ndim > 1 else x[None])

@@ -8,7 +8,10 @@ from torch import Tensor
 
 from torch_randnla.core.convergence import warn_unconverged
 from torch_randnla.core.estimate import Estimate
-from torch_randnla.curvature.estimator.ledger import HOST, TraceSums
+from torch_randnla.core.precision import to_device
+from torch_randnla.curvature.estimator.ledger import TraceSums
+from torch_randnla.curvature.estimator.pace import Pace
+from torch_randnla.curvature.estimator.tally import HOST
 from torch_randnla.curvature.objective import Objective
 from torch_randnla.curvature.results import TraceEstimate, module_names, owners
 
@@ -25,15 +28,23 @@ def column_groups(names: tuple[str, ...]) -> Tensor:
 
 
 def report(
-    objective: Objective, summary: TraceSums, paths: dict[str, str], converged: bool, reduction: str
+    objective: Objective,
+    summary: TraceSums,
+    converged: bool,
+    reduction: str,
+    paths: dict[str, str],
+    slow_paths: dict[str, str],
 ) -> TraceEstimate:
     named = objective.named
-    like = torch.empty((), dtype=objective.dtype, device=objective.device)
-    values, errors = (x.to(like).unbind() for x in (summary.value, summary.variance.sqrt()))
+
+    def placed(x: Tensor) -> Tensor:
+        return to_device(x.to(objective.dtype), objective.device)
+
+    values, errors = (placed(x).unbind() for x in (summary.value, summary.variance.sqrt()))
     modules, data_variance = module_names(list(named)), summary.data_variance
     part = None
     if summary.gauss_newton is not None:
-        value, variance = summary.gauss_newton.to(like)
+        value, variance = placed(summary.gauss_newton)
         part = Estimate(value, variance.sqrt(), math.ceil(summary.probes))
     return TraceEstimate(
         values[-1],
@@ -45,9 +56,10 @@ def report(
         per_parameter_stderr=dict(zip(named, errors, strict=False)),
         per_module=dict(zip(modules, values[len(named) :], strict=False)),
         per_module_stderr=dict(zip(modules, errors[len(named) :], strict=False)),
-        data_stderr=None if data_variance is None else like.new_tensor(data_variance**0.5),
+        data_stderr=None if data_variance is None else placed(HOST + data_variance**0.5),
         paths=paths,
         sizes={name: p.numel() for name, p in named.items()},
+        slow_paths=slow_paths,
         reduction=reduction,
         derivatives=dict(objective.derivatives),
         gauss_newton=part,
@@ -55,9 +67,31 @@ def report(
     )
 
 
+def _reached(result: TraceEstimate) -> str:
+    return f"The trace is {float(result):.4g} ± {float(result.stderr):.2g}"
+
+
 def warn_short(result: TraceEstimate, rtol: float, max_probes: int) -> None:
     warn_unconverged(
-        f"The trace is {float(result):.4g} ± {float(result.stderr):.2g}, short of "
-        f"rtol={rtol:g}. For a trace near zero pass atol=. Otherwise raise "
-        f"max_probes={max_probes}, or pass data that can be read twice."
+        f"{_reached(result)}, short of rtol={rtol:g}. For a trace near zero pass atol=. Otherwise "
+        f"raise max_probes={max_probes}, or pass data that can be read twice."
+    )
+
+
+def warn_late(result: TraceEstimate, pace: Pace, complete: bool) -> None:
+    extrapolated = (
+        f" It is extrapolated from the first {result.examples:,} examples, and its error holds "
+        "only if those are a fair sample."
+    )
+    warn_unconverged(
+        f"{_reached(result)} after max_seconds={pace.max_seconds:g}, short of what was asked for."
+        + ("" if complete else extrapolated)
+    )
+
+
+def warn_of_few_data(result: TraceEstimate, rtol: float) -> None:
+    warn_unconverged(
+        f"{_reached(result)} for the population, short of rtol={rtol:g}: the {result.examples:,} "
+        "examples are too few for that. Pass more data, or raise rtol. With population=False the "
+        "tolerance is for the trace on these examples alone."
     )

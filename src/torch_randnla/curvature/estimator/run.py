@@ -1,8 +1,7 @@
 """One estimate of the trace, from one pass over the data or a few."""
 
 import contextlib
-import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,99 +10,83 @@ from torch_randnla.core import counter
 from torch_randnla.core.random import SignPool
 from torch_randnla.curvature.batches import Batches
 from torch_randnla.curvature.differences import Differences
-from torch_randnla.curvature.estimator.allocation import BatchRun, PassTarget
-from torch_randnla.curvature.estimator.ledger import Ledger, TraceSums
-from torch_randnla.curvature.estimator.report import column_groups, report, warn_short
-from torch_randnla.curvature.estimator.sampler import Sampler
+from torch_randnla.curvature.estimator.allocation import PassTarget
+from torch_randnla.curvature.estimator.ledger import TraceSums
+from torch_randnla.curvature.estimator.one_pass import Method, Observer, TracePass
+from torch_randnla.curvature.estimator.pace import Pace
+from torch_randnla.curvature.estimator.population import LEAST_BATCHES
+from torch_randnla.curvature.estimator.report import report, warn_late, warn_of_few_data, warn_short
 from torch_randnla.curvature.estimator.sharded import ShardedTraceRun
+from torch_randnla.curvature.estimator.tally import last
 from torch_randnla.curvature.objective import Objective
-from torch_randnla.curvature.passes import Build, DataLoss
+from torch_randnla.curvature.passes import DataLoss
+from torch_randnla.curvature.reduction import RuleCache
 from torch_randnla.curvature.results import TraceEstimate
-from torch_randnla.curvature.split import HessianSplit
+from torch_randnla.curvature.sampling import shuffle
 
 MAX_PROBES = 20_000  # Enough for 1% where a single probe is off by more than the whole trace.
 _MAX_PASSES = 3  # A second pass knows the variance, so that a third is rare.
 
-#: Is shown each batch's graph, so that other measurements need not build their own.
-Observer = Callable[[HessianSplit], None]
-
 
 class TraceRun:
-    """With ``minimal_probes`` it does the least that gives an error bar."""
+    """The passes of one call, and the result that they give."""
 
-    def __init__(
-        self, loss: DataLoss, seed: int, minimal_probes: bool, observe: Observer | None
-    ) -> None:
-        self.observe = observe
-        self.loss, self.objective, self.minimal_probes = loss, loss.objective, minimal_probes
-        self.rng = SignPool(counter.derive_key(seed, -1 - self.objective.group.rank))
-        self.paths: dict[int, bool] = {}
+    def __init__(self, loss: DataLoss, method: Method) -> None:
+        self.loss, self.objective, self.method = loss, loss.objective, method
 
-    def _one_pass(self, budget: PassTarget | int) -> tuple[TraceSums, bool]:
-        group, groups = self.objective.group, column_groups(tuple(self.objective.named))
-        ledger, averages = Ledger(groups.shape[1]), self.loss.reduction.averages
-        # A gradient has to pass through the loss's slope, which the split holds constant.
-        split = not (self.minimal_probes or self.objective.third_order)
+    def _one_pass(self, budget: PassTarget | int) -> TraceSums:
+        def work() -> TraceSums:
+            self._last = TracePass(self.loss, budget, self.method)
+            return self._last.run()
 
-        def visit(index: int, batch: Any, build: Build) -> float:
-            def sampler(part: Any) -> Sampler:
-                local = build(part)
-                if self.observe is not None and part is batch:
-                    self.observe(local)
-                return Sampler(local, split)
-
-            run = BatchRun(batch, sampler, groups, self.rng)
-            if isinstance(budget, PassTarget):
-                run.refine(budget, index, ledger)
-            else:
-                for name, tally in run.tallies.items():
-                    # The examples' scatter bounds the noise of second derivatives well enough.
-                    enough = self.minimal_probes and name == "residual" and len(tally.counts) > 1
-                    run.draw(name, 1 if enough else budget)
-            if run.weight:
-                size = run.weight if averages else run.examples
-                ledger.record(run.tallies, run.exact, run.weight, size)
-                ledger.note_paths(run.paths)
-                ledger.examples += run.examples
-            return run.weight
-
-        scale, whole = self.loss.one_pass("trace", visit), ledger
-        if group.size > 1:
-            plain = copy.copy(ledger)
-            plain.value = ledger.value.detach()
-            whole = Ledger.joined(group.gather(plain))
-            # DDP takes the mean of the ranks' gradients.
-            whole.value = whole.value + group.size * (ledger.value - plain.value)
-        self.paths = whole.paths
-        return whole.summary(scale), whole.capped
+        return self.loss.settled(work)
 
     def with_probes(self, probes: int) -> TraceEstimate:
-        return self._result(self._one_pass(probes)[0], True)
+        result = self._result(self._one_pass(probes), self._last.complete)
+        if not result.converged:
+            warn_late(result, self.method.pace, complete=False)
+        return result
 
-    def to_tolerance(self, rtol: float, atol: float, max_probes: int) -> TraceEstimate:
-        batches, averages = self.loss.batches, self.loss.reduction.averages
-        sources = self.objective.group.gather((batches.length, batches.once))
-        lengths, once = zip(*sources, strict=True)
-        share = batches.length / sum(lengths) if batches.length and None not in lengths else 1
-        target = PassTarget(rtol, atol, max_probes, averages, batches.length, share)
-        summary, capped = self._one_pass(target)
-        for passes in range(1, _MAX_PASSES + 1):
-            variance, allowed = float(summary.variance[-1]), summary.allowed(rtol, atol)
-            if not 0 < allowed < variance or capped or any(once) or passes == _MAX_PASSES:
+    def _passes(self, target: PassTarget, rereadable: bool) -> TraceSums:
+        summary = self._one_pass(target)
+        for _ in range(1, 1 if self.method.population or not rereadable else _MAX_PASSES):
+            variance, allowed = last(summary.variance), summary.allowed(target.rtol, target.atol)
+            if not 0 < allowed < variance or self._last.ledger.capped or self.method.pace.expired:
                 break
             # The early batches misled the plan. Another pass makes up the difference.
             slack = 1 / (1 / 0.8 - allowed / variance)
-            again, capped = self._one_pass(replace(target, slack=slack))
-            summary = summary.blend(again, variance / (variance + slack * allowed))
-        result = self._result(summary, variance <= allowed)
-        if not result.converged:
+            first, again = self._last, self._one_pass(replace(target, slack=slack))
+            share = variance / (variance + slack * allowed)
+            if self.method.pace.expired:
+                # A pass that was cut short has missed its aim, and counts by its own variance.
+                share, self._last = variance / (variance + last(again.variance)), first
+            summary = summary.blend(again, share) if share else summary
+        return summary
+
+    def to_tolerance(self, rtol: float, atol: float, max_probes: int) -> TraceEstimate:
+        batches, method = self.loss.batches, self.method
+        sources = self.objective.group.gather((batches.length, batches.once))
+        lengths, once = zip(*sources, strict=True)
+        share = batches.length / sum(lengths) if batches.length and None not in lengths else 1
+        target = PassTarget(rtol, atol, max_probes, True, batches.length, share)
+        summary = self._passes(target, not any(once))
+        result = self._result(summary, last(summary.variance) <= summary.allowed(rtol, atol))
+        if result.converged:
+            return result
+        if method.pace.expired:
+            warn_late(result, method.pace, self._last.complete or method.population)
+        elif method.population and self._last.complete:
+            warn_of_few_data(result, rtol)
+        else:
             warn_short(result, rtol, max_probes)
         return result
 
     def _result(self, summary: TraceSums, converged: bool) -> TraceEstimate:
-        names = {True: "per_example", False: "per_batch", None: "exact"}
-        paths = {name: names[self.paths.get(k)] for k, name in enumerate(self.objective.named)}
-        return report(self.objective, summary, paths, converged, self.loss.reduction.name)
+        obstacles, names = self._last.ledger.obstacles, list(self.objective.named)
+        slow = {names[k]: op for k, op in sorted(obstacles.items()) if op}
+        paths = dict.fromkeys(names, "exact")
+        paths |= {names[k]: "per_batch" if op else "per_example" for k, op in obstacles.items()}
+        return report(self.objective, summary, converged, self.loss.reduction.name, paths, slow)
 
 
 @contextlib.contextmanager
@@ -111,22 +94,33 @@ def trace_run(
     objective: Objective,
     data: Any,
     curvature: str,
-    reduction: str | None,
+    reduction: str | RuleCache | None,
     seed: int,
     progress: bool | None,
     minimal_probes: bool = False,
     *,
     draw_seed: int | None = None,
     observe: Observer | None = None,
+    population: bool = False,
+    pace: Pace | None = None,
 ) -> Iterator[TraceRun | ShardedTraceRun]:
-    """``draw_seed`` fixes the model's own draws and the data's order apart from the probes."""
-    draw_seed = seed if draw_seed is None else draw_seed
+    """The context in which a trace is estimated.
+
+    Args:
+        minimal_probes: Use one kind of probe for the whole Hessian, which is the least work.
+        draw_seed: Fixes the model's own draws and the data's order apart from the probes.
+    """
+    draw_seed, pace = seed if draw_seed is None else draw_seed, pace or Pace(progress)
     if objective.sharded:
         differences = Differences(objective, data, curvature, reduction, draw_seed)
-        yield ShardedTraceRun(differences, seed, progress)
+        yield ShardedTraceRun(differences, seed, pace, population)
         return
     with objective.active(), seeded(draw_seed):
         with objective.group.agree():
             batches = Batches(data)
-        loss = DataLoss(objective, batches, curvature, reduction, draw_seed, progress)
-        yield TraceRun(loss, seed, minimal_probes, observe)
+            if population:
+                shuffle(batches, draw_seed)
+        sample = LEAST_BATCHES**2 if population else None
+        loss = DataLoss(objective, batches, curvature, reduction, draw_seed, False, sample)
+        rng = SignPool(counter.derive_key(seed, -1 - objective.group.rank))
+        yield TraceRun(loss, Method(rng, pace, minimal_probes, population, observe))

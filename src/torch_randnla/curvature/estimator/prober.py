@@ -1,0 +1,222 @@
+"""The ways to probe one part on one graph, and what each costs.
+
+Costs are in gradient passes. They are counted and never timed, so that a seed repeats exactly.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_randnla.core.random import SignPool, Stream
+from torch_randnla.curvature.estimator.deflation import Deflation
+from torch_randnla.curvature.estimator.enumeration import by_unit_outputs, by_unit_weights
+from torch_randnla.curvature.estimator.parts import (
+    CurvaturePart,
+    GaussNewtonPart,
+    Pieces,
+    ResidualPart,
+)
+from torch_randnla.curvature.estimator.sharing import Sharing, best_size, worth_of
+from torch_randnla.curvature.estimator.swept import Sample, SweptPart
+from torch_randnla.curvature.estimator.tally import HOST, Tally
+from torch_randnla.curvature.split import NOT_FINITE
+
+#: A backward pass with the examples' norms; a probe with its backward pass; and a step of Lanczos.
+OUTPUT_PROBE_COST, FULL_PROBE_COST, _LANCZOS_COST = 1.0, 2.0, 2.5
+#: A further probe in a sweep, and what a control variate adds to that.
+_SWEPT_COST, _CONTROL_COST = 0.45, 0.1
+#: With this many probes in a draw, its backward pass no longer counts.
+_MOST_IN_A_DRAW = 64
+_DRAWS_AT_ONCE = 32  # Bounds the samples that are held before they are summed.
+
+#: Deflation is tried on work of this size. Its first stage costs a third of it, and typically
+#: saves half.
+WORTH_DEFLATING = 36.0
+_FIRST_STEPS = 3
+#: A greater gain than one over this is not believed, since rounding errors set in near it.
+_LEAST_SHARE = 1e-8
+#: The probes on which each stage's gain is measured: for all the units, and at least for each.
+_TRIAL_SAMPLES, _TRIAL_PROBES = 12, 4
+#: The basis may take this many times the graph's memory, or this many bytes for a small model.
+_BASIS_SHARE, _SMALL_BASIS = 1.0, 1 << 25
+
+
+def _as_rows(draws: Sequence[Pieces], strata: int, parameters: int) -> Tensor:
+    """The samples as (draws, strata, parameters), with one transfer from the device."""
+    rows = HOST.new_zeros(len(draws) * parameters, strata)
+    places = [n * parameters + k for n, pieces in enumerate(draws) for k, _ in pieces]
+    if places:
+        parts = [x if strata > 1 else x.sum().view(1) for pieces in draws for _, x in pieces]
+        stacked = torch.stack([x.to(parts[0].device) for x in parts]).cpu().double()
+        rows = rows.index_add(0, torch.tensor(places, device="cpu"), stacked)
+    return rows.view(len(draws), parameters, strata).mT
+
+
+def exact_columns(pieces: Pieces, groups: Tensor) -> Tensor:
+    return _as_rows([pieces], 1, len(groups))[0, 0] @ groups
+
+
+class Prober:
+    """Draws a part's samples, times ``scale``, into a tally with the columns of ``groups``.
+
+    Attributes:
+        gain: How many plain probes one is worth, after deflation.
+        drawn: The probes that have been drawn with that gain.
+    """
+
+    def __init__(self, part: CurvaturePart, groups: Tensor, rng: Stream, sharing: Sharing) -> None:
+        self.part, self.groups, self.rng, self._sharing = part, groups, rng, sharing
+        self.scale = self.gain = 1.0
+        self.strata, self.drawn = part.strata, 0
+        self._swept = part if isinstance(part, SweptPart) else None
+        self._tried_deflation = False
+        sharing.turn_to_other_strata()
+
+    def _costs(self) -> tuple[float, float]:
+        """Those of the first probe of a draw, and of each further one."""
+        if self._swept is None:
+            cost = FULL_PROBE_COST if isinstance(self.part, ResidualPart) else OUTPUT_PROBE_COST
+            return cost, cost
+        further = _SWEPT_COST * self._swept.relative_cost + _CONTROL_COST * bool(
+            self._swept.control
+        )
+        return further + FULL_PROBE_COST - _SWEPT_COST, further
+
+    @property
+    def _share(self) -> float:
+        """The share of their variance that the probes of one draw have in common."""
+        return self._sharing.share if self.part.blocks else 0.0
+
+    @property
+    def _best_size(self) -> int:
+        if self._swept is None or not self._swept.has_totals:
+            return 1
+        return best_size(self._share, *self._costs(), _MOST_IN_A_DRAW)
+
+    @property
+    def probe_cost(self) -> float:
+        """The cost of one probe among many."""
+        return self.cost_of(self._best_size, 1) / self._best_size
+
+    @property
+    def worth(self) -> float:
+        """The number of plain, independent probes that one among many is worth."""
+        return self.gain * worth_of(self._best_size, self._share) / self._best_size
+
+    def cost_of(self, probes: int, draws: int) -> float:
+        """The cost of so many probes, of which at least ``draws`` take the backward pass."""
+        first, further = self._costs()
+        return probes * further + max(draws, probes / self._best_size) * (first - further)
+
+    def _samples(self, draws: int, size: int, tally: Tally) -> tuple[Tensor, Tensor]:
+        """Draws of so many probes, as (draws, strata, parameters), and the probes' totals."""
+        if self._swept is None:
+            samples = [Sample(self.part.draw(self.rng)) for _ in range(draws)]
+        else:
+            samples = [self._swept.sample(self.rng, size) for _ in range(draws)]
+        rows = _as_rows([sample.pieces for sample in samples], self.strata, len(self.groups))
+        totals = rows.detach().sum(2, keepdim=True)
+        if found := [x - x[:, :1] for _, x in samples if x is not None]:
+            # The other probes' totals correct the first's. The shift has a mean of zero, and is
+            # shared out by what earlier samples have shown, so that no parameter gets a bias.
+            shifts = torch.stack(found).cpu().double()
+            rows = rows + shifts.mean(2, keepdim=True) * tally.shares(len(self.groups))
+            totals = totals + shifts
+        return rows, totals
+
+    def _fall_back(self) -> None:
+        if self._swept is None:
+            raise ValueError(NOT_FINITE)
+        self.part, self._swept, self.gain = self._swept.by_backward_passes(), None, 1.0
+
+    def _draw(self, tally: Tally, draws: int, size: int, strata: Tensor | None) -> None:
+        for start in range(0, draws, _DRAWS_AT_ONCE):
+            count = min(_DRAWS_AT_ONCE, draws - start)
+            rows, totals = self._samples(count, size, tally)
+            if not rows.isfinite().all():
+                self._fall_back()
+                return self._draw(tally, draws - start, 1, strata)
+            worth = self.gain * worth_of(size, self._share)
+            if self._swept is not None and self.part.blocks:
+                self._sharing.add(list(totals))
+            tally.add(rows @ self.groups * self.scale, strata, worth)
+            tally.probes += count * size
+            self.drawn += count * size
+
+    def draw(self, tally: Tally, probes: int, draws: int, strata: Tensor | None = None) -> None:
+        """Spend so many probes. If there are more of them than ``draws``, some may share one."""
+        size = (
+            min(self._best_size, max(1, probes // draws)) if probes > draws and tally.draws else 1
+        )
+        draws = -(-probes // size)
+        size, longer = divmod(probes, draws)
+        self._draw(tally, longer, size + 1, strata)
+        self._draw(tally, draws - longer, size, strata)
+
+    def exact_work(self) -> tuple[int, float]:
+        """The probes and the cost of the exact trace, which is infinite if it cannot be had."""
+        if isinstance(self.part, GaussNewtonPart) and (size := self.part.outputs):
+            return size, size * OUTPUT_PROBE_COST
+        if self._swept is not None:
+            size = sum(self.part.graph.params[k].numel() for k in self.part.parameters)
+            return size, FULL_PROBE_COST + size * _SWEPT_COST * self._swept.relative_cost
+        return 0, math.inf
+
+    def enumerate(self, tally: Tally) -> None:
+        """Find the exact trace, with unit vectors for probes."""
+        if isinstance(self.part, GaussNewtonPart):
+            rows = _as_rows([by_unit_outputs(self.part)], self.strata, len(self.groups))[0]
+        else:
+            assert self._swept is not None
+            rows = _as_rows([by_unit_weights(self._swept)], 1, len(self.groups))[0]
+        if not rows.isfinite().all():
+            self._fall_back()
+            return
+        tally.probes += self.exact_work()[0]
+        tally.settle(rows @ self.groups * self.scale)
+
+    def may_deflate(self, probes: float) -> bool:
+        untried = self._swept is not None and not self._tried_deflation
+        return untried and probes * self.probe_cost >= WORTH_DEFLATING
+
+    def deflate(
+        self, tally: Tally, probes: float, limit: int, in_time: Callable[[], bool]
+    ) -> float:
+        """Extend the bases while that is cheaper than the ``probes`` that it saves.
+
+        Every stage is tried on the same probes, which are never samples. Returns the work done.
+        """
+        part, self._tried_deflation = self._swept, True
+        assert part is not None
+        room = max(_SMALL_BASIS, _BASIS_SHARE * part.graph.bytes())
+        deflation = Deflation(part, room, limit // 2)
+        if deflation.most_steps < 2 or not part.has_totals:
+            return 0.0
+        seed, size = self.rng.next_seed(), max(_TRIAL_PROBES, _TRIAL_SAMPLES // self.strata)
+        totals = part.totals(SignPool(seed), size)
+        if totals is None or not (plain := float(totals.var(1).sum())) > 0:
+            return 0.0
+        share, steps = 1.0, _FIRST_STEPS
+        if part.blocks:
+            self._sharing.add([(totals + part.exact_totals).cpu().double()])
+        # The trial cannot see what its probes share, and so says little if that is most of it.
+        steps *= self._share < 0.5
+        while steps > deflation.steps and in_time():
+            deflation.extend(min(steps, deflation.most_steps), self.rng)
+            corrections = [deflation(wave, None) for wave in part.waves(SignPool(seed), size)]
+            left = totals + torch.cat(corrections, dim=1).sum_to_size(totals.shape)
+            before, share = share, max(float(left.var(1).sum()) / plain, _LEAST_SHARE)
+            work = share * probes * (self.probe_cost + _CONTROL_COST)
+            # The next doubling is expected to gain as much as the last did.
+            if work * (1 - share / before) > _LANCZOS_COST * deflation.steps:
+                steps = min(2 * deflation.steps, deflation.most_steps)
+            else:
+                break
+        steps_taken = deflation.steps + bool(deflation.steps)
+        tally.probes += size + steps_taken
+        if share * (self.probe_cost + _CONTROL_COST) < self.probe_cost:
+            part.control, self.gain, self.drawn = deflation, 1 / share, 0
+            self._sharing.forget()
+        return size * self.probe_cost + steps_taken * _LANCZOS_COST

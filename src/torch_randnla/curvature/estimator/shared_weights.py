@@ -1,0 +1,87 @@
+"""The second-order term of a weight that is used again on something that it has already moved.
+
+If the probe V has given the use's input the tangent t, the term is 2 g·(Vt), with g the loss's
+gradient at the use's output. Each class gives the slopes 2V'g, whose product with t is that term.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_randnla.autograd.examples import ExampleAxis
+from torch_randnla.autograd.graph import Port, backward
+from torch_randnla.autograd.weight_blocks import MatrixBlock, WeightBlock
+from torch_randnla.autograd.weight_uses import EmbeddingUse, LinearUse, WeightUse
+from torch_randnla.core.precision import wide
+from torch_randnla.curvature.estimator.probes import Wave
+
+
+def multiplied_by(use: WeightUse) -> Port:
+    """The input that the weight multiplies."""
+    port = use.op.inputs[sum(slot for slot, _ in use.op.record.factors) - use.slot]
+    assert port is not None
+    return port
+
+
+class SharedWeight:
+    """Any such use, by differentiating its tangent."""
+
+    def __init__(self, block: WeightBlock, use: WeightUse, g: Tensor) -> None:
+        self.block, self.use, self._twice = block, use, 2 * wide(g)
+
+    def slopes(self, wave: Wave) -> Tensor:
+        probes, g, found = wave.of_block[self.block], self._twice, []
+        flips, inputs = wave.flips_of(self.block, g.ndim), [multiplied_by(self.use).edge]
+        for k in range(wave.size):
+            tangent = probes[k % len(probes)].tangent(self.use)
+            cotangent = g if flips is None else g * flips[k]
+            (slope,) = backward([tangent], [cotangent.sum_to_size(tangent.shape)], inputs)
+            assert slope is not None
+            found.append(slope)
+        return torch.stack(found)
+
+
+class TiedOutput:
+    """An output layer that shares its weight with the embeddings ``lookups``.
+
+    Only the rows of V for an example's own tokens have moved the input. The others add nothing
+    but variance, and leaving them out saves a product with the whole vocabulary.
+    """
+
+    def __init__(
+        self, block: WeightBlock, use: WeightUse, g: Tensor, lookups: Sequence[EmbeddingUse]
+    ) -> None:
+        self.block, self.use, self._lookups = block, use, lookups
+        ids = torch.cat([lookup.ids for lookup in lookups], dim=1)[:, None]
+        rows = use.examples.split(g).reshape(len(ids), -1, g.shape[-1])
+        # A token that occurs several times is still one row of V.
+        repeats = (ids.mT == ids).sum(1, keepdim=True)
+        self._twice = 2 * wide(rows.gather(2, ids.expand(-1, rows.shape[1], -1))) / repeats
+
+    @staticmethod
+    def applies(block: WeightBlock, use: WeightUse, others: Sequence[WeightUse]) -> bool:
+        """Whether ``others``, the uses through which the probe enters, are a few plain lookups."""
+        lookups = [
+            other
+            for other in others
+            if isinstance(other, EmbeddingUse) and isinstance(other.examples, ExampleAxis)
+        ]
+        if not isinstance(use, LinearUse) or not lookups or len(lookups) < len(others):
+            return False
+        rows, columns = lookups[0].shape
+        last = all(lookup.op.shapes[0][-1] == columns for lookup in lookups)
+        transposed = block.transposed if isinstance(block, MatrixBlock) else ()
+        turned = all((use in transposed) != (lookup in transposed) for lookup in lookups)
+        return last and turned and sum(lookup.positions for lookup in lookups) < 2 * rows
+
+    def slopes(self, wave: Wave) -> Tensor:
+        (probe,), shape = wave.of_block[self.block], multiplied_by(self.use).shape
+        count, examples = self.block.count, self.use.examples
+        rows = [
+            x.examples.split(probe.tangent(x)).reshape(count, -1, shape[-1]) for x in self._lookups
+        ]
+        slope = self._twice @ torch.cat(rows, dim=1)
+        slope = examples.join(slope.view(count, *shape[:-2], -1, examples.run, shape[-1]))
+        flips = wave.flips_of(self.block, len(shape))
+        return slope[None] if flips is None else slope * flips
