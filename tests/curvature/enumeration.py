@@ -115,7 +115,7 @@ def mean_samples(model, batch, criterion, split=True, curvature="hessian", **opt
     with sampler_of(model, batch, criterion, curvature, split=split, **options) as sampler:
         pieces = [(k, x.sum()) for k, x in sampler.exact]
         for part in sampler.parts:
-            pieces += _mean_draw(part, None)
+            pieces += part.draw(None) if part.name == "output_layer" else _mean_draw(part, None)
     for k, x in pieces:
         before = means.get(names[k], torch.zeros_like(x))
         means[names[k]] = before + x if before.shape == x.shape else before.sum() + x.sum()

@@ -2,6 +2,8 @@
 
 import pytest
 import torch
+import torch.nn.functional as F
+from torch import nn
 from torch.testing import assert_close
 
 import torch_randnla as rla
@@ -34,7 +36,7 @@ def dense_traces(model, batch, criterion, operator=rla.Hessian):
 def test_unit_weights_give_each_parameters_trace(name):
     model, batch, criterion = zoo.CASES[name]()
     truth = dense_traces(model, batch, criterion)
-    with sampler_of(model, batch, criterion, split=False) as sampler:
+    with sampler_of(model, batch, criterion, entrywise=True, split=False) as sampler:
         pieces = [x for part in sampler.parts for x in by_unit_weights(part)]
         assert_close(by_number(pieces + sampler.exact, len(truth)), truth)
 
@@ -43,10 +45,10 @@ def test_unit_weights_give_each_parameters_trace(name):
 def test_the_general_rule_can_stand_in_for_every_other(name, monkeypatch):
     monkeypatch.setattr(sweep, "_is_plain", lambda op: False)
     model, batch, criterion = zoo.CASES[name]()
-    with sampler_of(model, batch, criterion, split=False) as sampler:
+    with sampler_of(model, batch, criterion, entrywise=True, split=False) as sampler:
         general = sampler.parts[0].sample(Stream(0), 2)
     monkeypatch.undo()
-    with sampler_of(model, batch, criterion, split=False) as sampler:
+    with sampler_of(model, batch, criterion, entrywise=True, split=False) as sampler:
         written = sampler.parts[0].sample(Stream(0), 2)
     count = len(oracle.trainable(model))
     assert_close(general.totals, written.totals)
@@ -57,7 +59,7 @@ def test_the_general_rule_can_stand_in_for_every_other(name, monkeypatch):
 def test_the_forward_total_is_the_sum_of_what_the_backward_pass_finds(name, monkeypatch):
     model, batch, criterion = zoo.CASES[name]()
     monkeypatch.setattr(swept, "_MOST_IN_A_WAVE", 2)
-    with sampler_of(model, batch, criterion, split=False, apart=True) as sampler:
+    with sampler_of(model, batch, criterion, entrywise=True, split=False, apart=True) as sampler:
         for part in sampler.parts:
             assert part.has_totals
             pieces, totals = part.sample(Stream(0), 4)
@@ -81,7 +83,7 @@ class FixedFlips(Stream):
 def test_flipped_and_deflated_probes_keep_each_examples_mean(name):
     model, batch, criterion = zoo.CASES[name]()
     means = mean_samples(model, batch, criterion)
-    with sampler_of(model, batch, criterion, split=False) as sampler:
+    with sampler_of(model, batch, criterion, entrywise=True, split=False) as sampler:
         (part,) = sampler.parts
         part.control = Deflation(part, 1e9, 3)
         part.control.extend(3, Stream(1))
@@ -99,7 +101,7 @@ def test_flipped_and_deflated_probes_keep_each_examples_mean(name):
 def test_a_coupled_batch_is_deflated_without_bias_until_no_noise_is_left(name):
     model, batch, criterion = zoo.CASES[name]()
     truth = dense_traces(model, batch, criterion)
-    with sampler_of(model, batch, criterion, split=False) as sampler:
+    with sampler_of(model, batch, criterion, entrywise=True, split=False) as sampler:
         part = sampler.parts[0].without_blocks()
         size = sum(p.numel() for p in part.whole_params)
         part.control = Deflation(part, 1e9, size)
@@ -115,7 +117,42 @@ def test_a_coupled_batch_is_deflated_without_bias_until_no_noise_is_left(name):
 def test_unit_outputs_give_the_gauss_newton_trace(name):
     model, batch, criterion = zoo.CASES[name]()
     truth = dense_traces(model, batch, criterion, rla.GaussNewton)
-    with sampler_of(model, batch, criterion, "gauss_newton") as sampler:
+    with sampler_of(model, batch, criterion, "gauss_newton", entrywise=True) as sampler:
         assert_close(by_number(by_unit_outputs(sampler.parts[0]), len(truth)), truth)
         other = sampler.other_way()
         assert_close(by_number(by_unit_weights(other.parts[0]), len(truth)), truth)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda z, y: F.cross_entropy(z.flatten(0, 1), y.flatten(), label_smoothing=0.1),
+        lambda z, y: F.cross_entropy(z[:, 1:].transpose(1, 2), y[:, 1:], ignore_index=0),
+        lambda z, y: F.cross_entropy(z.permute(1, 0, 2).reshape(-1, 4), y.T.flatten()),
+        lambda z, y: z[:, :2].cosh().sum(),
+        lambda z, y: (z.logsumexp(2) - z.gather(2, y[..., None])[..., 0]).mean(),
+    ],
+)
+def test_the_output_layer_needs_no_probes(loss):
+    model = nn.Sequential(nn.Linear(2, 3), nn.Tanh(), nn.Linear(3, 4)).double()
+    x, y = torch.randn(5, 4, 2).double(), torch.randint(4, (5, 4))
+    found = rla.hessian_trace(model, (x, y), loss, probes=1)
+    truth = oracle.block_traces(model, oracle.dense_hessian(model, lambda m: loss(m(x), y)))
+    for name in ("2.weight", "2.bias"):
+        assert float(found.per_parameter[name]) == pytest.approx(truth[name], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda z, y: F.cross_entropy(z, y),
+        lambda z, y: F.cross_entropy(z.flatten(1), y[:, 0]),
+        lambda z, y: F.cross_entropy(z.mT, y) + z.logsumexp(2).mean(),
+    ],
+)
+def test_an_output_layer_whose_rows_meet_in_the_loss_is_probed(loss):
+    model = nn.Linear(2, 4).double()
+    x, y = torch.randn(5, 4, 2).double(), torch.randint(4, (5, 4))
+    oracle.assert_curvature(
+        oracle.dense_hessian(model, lambda m: loss(m(x), y)), model, (x, y), loss
+    )

@@ -167,6 +167,14 @@ class SoftmaxHessian(LossHessian):
             u = t.addcmul(root_rest.square(), owed[..., -1:] + t.sum(-1, True) / rest, value=-1)
         return u.scatter(-1, order, top).movedim(-1, self.dim)
 
+    def traces(self) -> Tensor:
+        """tr Λ for each position, with ``dim`` kept."""
+        # One less the largest probability would cancel, so that it is found as the others' sum.
+        largest, place = self.log_p.max(self.dim, keepdim=True)
+        p = self.log_p.exp().scatter_(self.dim, place, 0.0)
+        rest = p.sum(self.dim, keepdim=True)
+        return self.weight * (rest * (1 + largest.exp()) - p.square_().sum(self.dim, keepdim=True))
+
     def signs(self) -> int:
         pivots = _PIVOTS * self.rows if self.log_p.shape[self.dim] > _PIVOTS else 0
         return super().signs() + pivots * (1 + self.indefinite)
@@ -202,6 +210,9 @@ class DiagonalHessian(LossHessian):
 
     def multiply(self, t: Tensor) -> Tensor:
         return self.curvature * t
+
+    def traces(self) -> Tensor:
+        return self.curvature
 
     def probe(self, rng: Stream, sign: int, paired: bool = False) -> Tensor:
         return _root(sign * self.curvature) * rng.signs(self.curvature.shape, self.curvature)

@@ -64,7 +64,7 @@ def _one_pass(
     value, variance = _flat([], objective), _flat([], objective)
 
     def visit(index: int, batch: Any, build: Build) -> float:
-        sampler = Sampler(build(batch))
+        sampler = Sampler(build(batch), entrywise=True)
         most = probes or max(_LEAST_PROBES, in_all // (loss.batches.length or 2 * index + 1))
         mean, spread, n = _one_batch(sampler, objective, rng, most, rtol)
         value.add_(mean, alpha=sampler.weight)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_randnla.core.memory import suppress_unless_out_of_memory
 from torch_randnla.core.random import Stream
 from torch_randnla.curvature.estimator.ledger import Ledger, PartKey
+from torch_randnla.curvature.estimator.output_layer import OutputLayerPart
 from torch_randnla.curvature.estimator.pace import Pace
 from torch_randnla.curvature.estimator.prober import Prober, exact_columns
 from torch_randnla.curvature.estimator.sampler import Sampler
@@ -64,9 +65,11 @@ class BatchRun:
         self.tallies: dict[PartKey, Tally] = {}
         for key, prober in self.probers.items():
             difficulty = HOST.new_ones(prober.strata)
-            if self.difficulty and key.by_example and self.difficulty[key.name].any():
+            if self.difficulty and key.by_example and self.difficulty.get(key.name, HOST).any():
                 difficulty = self.difficulty[key.name] + 1e-6 * self.difficulty[key.name].mean()
             self.tallies[key] = Tally(difficulty, self.groups.shape[1])
+            if isinstance(prober.part, OutputLayerPart):
+                prober.enumerate(self.tallies[key])
         strata = {len(tally.counts) for key, tally in self.tallies.items() if key.by_example}
         self.may_focus = bool(self.difficulty) and strata == {self.examples} and self.examples >= 8
 
@@ -115,6 +118,8 @@ class BatchRun:
 
     def draw(self, key: PartKey, probes: int, draws: int | None = None) -> None:
         """Spend probes on the graph at hand, in at least so many ``draws``; by default one each."""
+        if self.tallies[key].exact is not None:
+            return
         prober = self.probers[key]
         prober.draw(self.tallies[key], probes, draws or probes, self._strata())
         self.work += prober.cost_of(probes, draws or probes)

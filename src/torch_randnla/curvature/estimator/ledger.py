@@ -11,6 +11,8 @@ from torch import Tensor
 from torch_randnla.curvature.estimator.scatter import Scatter, wider
 from torch_randnla.curvature.estimator.tally import HOST, Noise, Tally, last
 
+_OF_GAUSS_NEWTON = frozenset(("gauss_newton", "output_layer"))
+
 
 class PartKey(NamedTuple):
     """A part of the Hessian, for the parameters that are probed by example or for the others."""
@@ -99,7 +101,7 @@ class Ledger:
             self.noise = self.noise | {key: self.pooled(key) + tally.noise().scaled(weight)}
             if tally.exact is not None:
                 self._settled += tally.noise_of_means().scaled(weight).total()
-            if key.name == "gauss_newton":
+            if key.name in _OF_GAUSS_NEWTON:
                 self.gauss_newton += weight * last(tally.value().detach())
         self.value = self.value + weight * value
         self.by_example += Scatter.of(traces, size)
@@ -136,7 +138,7 @@ class Ledger:
             scatter = last(self.by_example.variance()) - self._settled
             data_variance = max(scatter - last(variance), 0.0) * scale**2
         names = {key.name for key in self.noise}
-        if "gauss_newton" in names and "hessian" not in names:
+        if names & _OF_GAUSS_NEWTON and "hessian" not in names:
             noise = sum(n.total() for key, n in self.noise.items() if key.name == "gauss_newton")
             part = HOST.new_tensor([self.gauss_newton * scale, noise * scale**2])
         return TraceSums(

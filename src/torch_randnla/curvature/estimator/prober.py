@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_randnla.core.random import SignPool, Stream
 from torch_randnla.curvature.estimator.deflation import Deflation
 from torch_randnla.curvature.estimator.enumeration import by_unit_outputs, by_unit_weights
+from torch_randnla.curvature.estimator.output_layer import OutputLayerPart
 from torch_randnla.curvature.estimator.parts import (
     CurvaturePart,
     GaussNewtonPart,
@@ -157,6 +158,8 @@ class Prober:
 
     def exact_work(self) -> tuple[int, float]:
         """The probes and the cost of the exact trace, which is infinite if it cannot be had."""
+        if isinstance(self.part, OutputLayerPart):
+            return 0, 0.0
         if isinstance(self.part, GaussNewtonPart) and (size := self.part.outputs):
             return size, size * OUTPUT_PROBE_COST
         if self._swept is not None:
@@ -166,11 +169,13 @@ class Prober:
 
     def enumerate(self, tally: Tally) -> None:
         """Find the exact trace, with unit vectors for probes."""
-        if isinstance(self.part, GaussNewtonPart):
-            rows = _as_rows([by_unit_outputs(self.part)], self.strata, len(self.groups))[0]
+        if self._swept is not None:
+            pieces, strata = by_unit_weights(self._swept), 1
+        elif isinstance(self.part, GaussNewtonPart):
+            pieces, strata = by_unit_outputs(self.part), self.strata
         else:
-            assert self._swept is not None
-            rows = _as_rows([by_unit_weights(self._swept)], 1, len(self.groups))[0]
+            pieces, strata = self.part.draw(self.rng), self.strata
+        rows = _as_rows([pieces], strata, len(self.groups))[0]
         if not rows.isfinite().all():
             self._fall_back()
             return

@@ -224,11 +224,11 @@ class Refinement:
     def finish(self, chooses: bool) -> None:
         """With ``chooses``, the batch also finds how later ones should divide the Hessian."""
         run, ledger = self.run, self.ledger
-        sizes = (tally.difficulty.sqrt().sum() for tally in run.tallies.values())
+        sizes = (tally.difficulty.sqrt().sum() for tally in self._open().values())
         deviation = run.weight * float(sum(sizes))
         ledger.deviations += deviation
         self._hardness = deviation * (self.index + 1) / ledger.deviations if deviation else 1.0
-        if chooses and run.tallies and self._limit() > WORTH_DEFLATING:
+        if chooses and self._open() and self._limit() > WORTH_DEFLATING:
             self._compare()
         while self._open():
             variances, allowance, missed = self._shortfall()

@@ -18,6 +18,7 @@ from torch_randnla.autograd.loss_hessian import (
     SoftmaxHessian,
     is_penalty,
 )
+from torch_randnla.curvature.estimator.output_layer import OutputLayerPart
 from torch_randnla.curvature.estimator.parts import (
     CurvaturePart,
     GaussNewtonPart,
@@ -64,6 +65,7 @@ class Sampler:
             have few outputs.
         apart: Whether the parameters off the per-example path get parts of their own.
         minimal: By default, split only if R is zero, so that one kind of probe does.
+        entrywise: Whether the parts must serve the diagonal as well.
 
     Attributes:
         exact: Pieces of the diagonal that penalties on the weights add.
@@ -77,6 +79,7 @@ class Sampler:
         split: bool | None = True,
         apart: bool = False,
         minimal: bool = False,
+        entrywise: bool = False,
     ) -> None:
         self._local, self._apart, self.weight, graph = local, apart, local.weight, local.graph
         self.loss, self._second_order = local.loss, local.curvature == "hessian"
@@ -110,6 +113,11 @@ class Sampler:
             graph, local.counts, wanted, ignored, self._second_order
         )
         self.obstacles = {k: obstacles.get(k) for k in wanted}
+        self._known: list[CurvaturePart] = []
+        if not (entrywise or torch.is_grad_enabled()):
+            flat = self._seen & ~self._curved
+            known = OutputLayerPart(graph, flat, self._blocks, self._loss_hessians)
+            self._known, self._seen = [known] if known.mask else [], self._seen & ~known.mask
         self._divide(self._splits_by_default(minimal) if split is None else split)
 
     @property
@@ -161,6 +169,7 @@ class Sampler:
             self.parts = self._of_weights(self._seen | self._curved, self._penalties, WHOLE_HESSIAN)
         else:
             self.parts = self._of_weights(self._seen, self._loss_hessians, GaussNewtonPart.name)
+        self.parts += self._known
 
     @property
     def sweeps(self) -> bool:
