@@ -12,6 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from examples.byte_gpt import ByteGPT, next_byte_loss, python_source, windows
 from examples.real_data import fashion_mnist, output_path
 
 BATCH, LENGTH, STEPS, VOCABULARY = 16, 32, 60, 128
@@ -199,19 +200,32 @@ def graph_network():
     return Problem(nn.ModuleList(layers), batch, loss)
 
 
+def byte_gpt():
+    """Not of the survey: a GPT of width 128 on Python's source, in batches of 32 rows of 64."""
+    batches = windows(python_source(), 32 + _SCHEDULES["byte_gpt"][0])
+    return Problem(ByteGPT(), batches.__getitem__, lambda m, b: next_byte_loss(m(b[0]), b[1]))
+
+
+#: The steps and the learning rate of a problem that does not take the usual ones.
+_SCHEDULES = {"byte_gpt": (300, 6e-3)}
 _MAKERS = resnet, convnext, vit, efficientnet, swin, gpt2, llama, gemma2, t5, mixtral, bert, lstm
 MODELS = {make.__name__: make for make in (*_MAKERS, clip, graph_network)}
 
 
-def trained(name, steps=STEPS):
+def trained(name, steps=None):
     """The problem after some steps of AdamW, on batches that are not among the first 32."""
     torch.manual_seed(0)
-    problem, path = MODELS[name](), output_path(f"survey-{name}-{steps}.pt")
+    usual, rate = _SCHEDULES.get(name, (STEPS, 2e-3))
+    steps = steps or usual
+    problem, path = (
+        (MODELS | {"byte_gpt": byte_gpt})[name](),
+        output_path(f"survey-{name}-{steps}.pt"),
+    )
     model = problem.model
     if path.exists():
         model.load_state_dict(torch.load(path))
     else:
-        optimizer = torch.optim.AdamW(model.parameters(), 2e-3)
+        optimizer = torch.optim.AdamW(model.parameters(), rate)
         for i in range(32, 32 + steps):
             optimizer.zero_grad()
             problem.loss(model, problem.batch(i)).backward()

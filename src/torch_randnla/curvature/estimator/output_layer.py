@@ -1,7 +1,7 @@
 """The exact trace of a linear layer whose outputs go straight into the loss.
 
-A row z = aW + b with the loss Hessian Λ adds |a|² tr Λ for W, and tr Λ for b. Probes would have much
-of their variance here, where all the positions of an example push the same weights alike.
+A row z = aW + b with the loss Hessian Λ adds |a|² tr Λ for W, and tr Λ for b. Probes would have
+much of their variance here, where all the positions of an example push the same weights alike.
 """
 
 from collections.abc import Mapping, Sequence
@@ -65,7 +65,7 @@ def _is_own(block: WeightBlock, layer: Op) -> bool:
 
 
 class OutputLayerPart(CurvaturePart):
-    """G for those parameters in ``mask`` that belong to such layers. Every draw is the exact trace."""
+    """G for the parameters in ``mask`` that belong to such layers. A draw is the exact trace."""
 
     name = "output_layer"
 
