@@ -38,13 +38,13 @@ def test_intervals_hold_the_populations_trace_and_the_work_does_not_grow_with_th
     truth = exact_trace(model, examples(100_000))
 
     def estimate(count, seed):
-        data = batches(*examples(count), 32)
-        return rla.hessian_trace(model, data, criterion, rtol=0.025, population=True, seed=seed)
+        data = batches(*examples(count), 128)
+        return rla.hessian_trace(model, data, criterion, rtol=0.02, population=True, seed=seed)
 
     small, large = ([estimate(count, seed) for seed in range(20)] for count in (3_000, 30_000))
     assert covered(small + large, truth) >= 35
     errors = torch.tensor([float(run) / truth - 1 for run in small + large])
-    assert errors.mean().abs() < 0.012 and 0.015 < errors.std() < 0.032
+    assert errors.mean().abs() < 0.01 and 0.01 < errors.std() < 0.026
     read = [sum(run.examples for run in runs) for runs in (small, large)]
     assert read[0] == pytest.approx(read[1], rel=0.25) and read[0] < 20 * 1500
 

@@ -128,7 +128,7 @@ def test_unit_outputs_give_the_gauss_newton_trace(name):
     [
         lambda z, y: F.cross_entropy(z.flatten(0, 1), y.flatten(), label_smoothing=0.1),
         lambda z, y: F.cross_entropy(z[:, 1:].transpose(1, 2), y[:, 1:], ignore_index=0),
-        lambda z, y: F.cross_entropy(z.permute(1, 0, 2).reshape(-1, 4), y.T.flatten()),
+        lambda z, y: F.cross_entropy(z.permute(0, 2, 1), y),
         lambda z, y: z[:, :2].cosh().sum(),
         lambda z, y: (z.logsumexp(2) - z.gather(2, y[..., None])[..., 0]).mean(),
     ],

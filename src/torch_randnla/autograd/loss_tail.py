@@ -80,7 +80,7 @@ class TailHessian(LossHessian):
         """Λt for a t at this output alone; `products.multiply_together` has the coupling."""
         return self.tail.multiply({self.port: t})[self.port]
 
-    def probe(self, rng: Stream, sign: int) -> Tensor:
+    def probe(self, rng: Stream, sign: int, paired: bool = False) -> Tensor:
         return self.tail.probe(self.port, rng, sign)
 
 

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torch_randnla.core.precision import eps
 from torch_randnla.core.random import SignPool, Stream
 from torch_randnla.curvature.estimator.deflation import Deflation
 from torch_randnla.curvature.estimator.enumeration import by_unit_outputs, by_unit_weights
@@ -31,6 +32,9 @@ _SWEPT_COST, _CONTROL_COST = 0.45, 0.1
 #: With this many probes in a draw, its backward pass no longer counts.
 _MOST_IN_A_DRAW = 64
 _DRAWS_AT_ONCE = 32  # Bounds the samples that are held before they are summed.
+
+#: An exact trace is taken to have lost a quarter of its digits to rounding in the model.
+_ROUNDING_EXPONENT = 0.75
 
 #: Deflation is tried on work of this size. Its first stage costs a third of it, and typically
 #: saves half.
@@ -180,7 +184,9 @@ class Prober:
             self._fall_back()
             return
         tally.probes += self.exact_work()[0]
-        tally.settle(rows @ self.groups * self.scale)
+        precision = max(eps(self.part.graph.params[k].dtype) for k in self.part.parameters)
+        rounding = precision**_ROUNDING_EXPONENT * rows.detach().abs().sum(0) @ self.groups
+        tally.settle(rows @ self.groups * self.scale, rounding * self.scale)
 
     def may_deflate(self, probes: float) -> bool:
         untried = self._swept is not None and not self._tried_deflation

@@ -125,7 +125,7 @@ class Tally:
         self.difficulty = difficulty
         self.draws = self.probes = 0
         self.exact: Tensor | None = None
-        self._columns = columns
+        self._columns, self._rounding = columns, Noise()
         self._clear()
 
     def _clear(self) -> None:
@@ -147,9 +147,12 @@ class Tally:
         self._cross = self._cross.index_add(0, strata, plain.sum(0), alpha=weight**2)
         self._squares = self._squares.index_add(0, strata, plain.square().sum(0), alpha=weight**2)
 
-    def settle(self, rows: Tensor) -> None:
-        """Take the exact values: of each stratum, or in one row of all of them together."""
-        self.exact = rows.sum(0)
+    def settle(self, rows: Tensor, rounding: Tensor) -> None:
+        """Take the exact values: of each stratum, or in one row of all of them together.
+
+        ``rounding`` is the error that is left in each column.
+        """
+        self.exact, self._rounding = rows.sum(0), Noise(measured=rounding.square())
         if len(rows) == len(self.counts):
             self._clear()
             self.counts, self.sums = torch.ones_like(self.counts), rows
@@ -168,7 +171,7 @@ class Tally:
 
     def noise(self) -> Noise:
         """That of `value`."""
-        return self.noise_of_means() if self.exact is None else Noise()
+        return self.noise_of_means() if self.exact is None else self._rounding
 
     def _variances(self) -> tuple[Tensor, Tensor]:
         """The variances of the means, and their degrees of freedom.
