@@ -166,7 +166,7 @@ def test_batches_of_one_example(name):
     assert_hessian(hessian(model, loss(model, batch)), model, cut(batch, 1), loss, reduction)
 
 
-@pytest.mark.parametrize("name", ["stacked", "half a sum"])
+@pytest.mark.parametrize("name", ["a term of rare examples", "stacked", "half a sum"])
 def test_traces_and_diagonals_share_the_rule(name):
     (model, batch), (loss, reduction) = problem(), LOSSES[name]
     expected = hessian(model, loss(model, batch))
