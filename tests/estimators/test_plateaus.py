@@ -88,3 +88,9 @@ def test_eigsh_finds_the_components_of_a_graph():
 
     L = torch.block_diag(*(component() for _ in range(6)))
     assert rla.eigsh(L, 6, "smallest", seed=0, block_size=1).eigenvalues.abs().max() < 1e-3
+
+
+def test_few_fixed_steps_keep_a_useful_error_bar_on_an_easy_matrix():
+    values = torch.linspace(0.1, 3, 300).double()
+    estimate = rla.trace_function(with_spectrum(values), torch.reciprocal, steps=10, seed=0)
+    assert abs(estimate.value - (1 / values).sum()) < 4 * estimate.stderr < 0.2 * estimate.value

@@ -123,8 +123,13 @@ class Expansion:
         """f(A) times ``start``."""
         raise NotImplementedError
 
-    def error_bound(self, f: ScalarFunction) -> Tensor:
-        """For each row of the latest rule, a bound on its error; zero where none is known."""
+    def error_bound(self, f: ScalarFunction, strict: bool = True) -> Tensor:
+        """For each row of the latest rule, a bound on its error; zero where none is known.
+
+        Unless ``strict``, an outermost node whose residual is smaller than itself is taken to be
+        near the end of the spectrum. That is for a fixed number of steps, where the worst case
+        would be of no use as an error bar.
+        """
         return torch.zeros(len(self.exact), dtype=torch.float64, device=HOST)
 
     def term_sizes(self, rule: Rule, values: Tensor) -> Tensor:
@@ -182,13 +187,15 @@ def quadrature(run: Expansion, functions: Sequence[Elementwise]) -> Quadrature:
     return Quadrature(values, bias, sizes, k < _BLANK_STEPS and not bool(sizes.any(dim=1).all()))
 
 
-def bounded(run: Expansion, functions: Sequence[ScalarFunction], forms: Quadrature) -> Quadrature:
+def bounded(
+    run: Expansion, functions: Sequence[ScalarFunction], forms: Quadrature, strict: bool
+) -> Quadrature:
     """``forms``, with a bias of at least the run's error bound, which a plateau cannot deceive.
 
     It costs more than the trend does, so call it once the trend is good enough.
     """
     with torch.no_grad():
-        bounds = torch.stack([run.error_bound(f) for f in functions])
+        bounds = torch.stack([run.error_bound(f, strict) for f in functions])
     return forms._replace(bias=torch.maximum(forms.bias, bounds))
 
 

@@ -68,7 +68,7 @@ class LanczosExpansion(Expansion):
         ritz = self.ritz(steps)
         return Rule(ritz.nodes, (ritz.first * self.run.norms[:, None]).square())
 
-    def error_bound(self, f: ScalarFunction) -> Tensor:
+    def error_bound(self, f: ScalarFunction, strict: bool = True) -> Tensor:
         bound = super().error_bound(f)
         if self.run.exhausted:
             return bound
@@ -78,8 +78,8 @@ class LanczosExpansion(Expansion):
         gauss = self.rule(self.steps).integrate(f)[started]
         noise = 2 * max(eps(self.A.dtype), 1e-14)
         for node, end in (
-            (float(ritz.nodes.min()), lower_end(ritz, self.unseen, noise, self.known[0])),
-            (float(ritz.nodes.max()), upper_end(ritz, self.unseen, noise, self.known[1])),
+            (float(ritz.nodes.min()), lower_end(ritz, self.unseen, noise, self.known[0], strict)),
+            (float(ritz.nodes.max()), upper_end(ritz, self.unseen, noise, self.known[1], strict)),
         ):
             if (end := within_domain(f, node, end)) != node:
                 nodes, weights = radau_rules(tridiagonals, ritz, end)

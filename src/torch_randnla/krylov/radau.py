@@ -67,17 +67,21 @@ def _weight_beyond(ritz: Ritz, points: Tensor) -> Tensor:
     return total / len(ritz.nodes)
 
 
-def lower_end(ritz: Ritz, unseen: float, noise: float, known: float | None) -> float:
+def lower_end(ritz: Ritz, unseen: float, noise: float, known: float | None, strict: bool) -> float:
     """A point below the nodes, beyond which the runs have a mean weight of less than ``unseen``.
 
     ``known`` is a point that the spectrum is said to lie above. A matrix whose nodes are all
-    positive is taken to have no eigenvalue below the ``noise`` of its largest.
+    positive is taken to have no eigenvalue below the ``noise`` of its largest. Unless
+    ``strict``, it has none further below the nodes than their residuals, if that stays positive.
     """
     least, size = float(ritz.nodes.min()), float(ritz.nodes.abs().max())
     points = least - size * torch.from_numpy(_DISTANCES)
     empty = points[_weight_beyond(ritz, points) <= unseen]
     end = float(empty[0] if len(empty) else points[-1])
     floors = [noise * size]
+    if not strict and least > 0:
+        lowest = ritz.nodes.argmin(dim=1, keepdim=True)
+        floors.append(float((ritz.nodes - ritz.residuals).gather(1, lowest).min()))
     if known is not None:
         floors.append(known - _MARGIN * min(abs(known), size))
     end = max([end, *(floor for floor in floors if floor < least)])
@@ -85,10 +89,10 @@ def lower_end(ritz: Ritz, unseen: float, noise: float, known: float | None) -> f
     return least if abs(least) <= noise * size else end
 
 
-def upper_end(ritz: Ritz, unseen: float, noise: float, known: float | None) -> float:
+def upper_end(ritz: Ritz, unseen: float, noise: float, known: float | None, strict: bool) -> float:
     """`lower_end`, from the other side."""
     mirrored = ritz._replace(nodes=-ritz.nodes)
-    return -lower_end(mirrored, unseen, noise, None if known is None else -known)
+    return -lower_end(mirrored, unseen, noise, None if known is None else -known, strict)
 
 
 def within_domain(f: ScalarFunction, node: float, end: float) -> float:

@@ -100,7 +100,7 @@ class StochasticQuadrature:
                 slopes = [derivatives(f, run.rule(run.steps).nodes[0]) for f in self.functions]
             limit = torch.maximum(allowed(forms), self._floor * forms.sizes.mean(dim=1))
             if steps == self.plan.ladder[-1] or bool((forms.bias.mean(dim=1) <= limit).all()):
-                forms = bounded(run, self.functions, forms)
+                forms = bounded(run, self.functions, forms, strict=not self.plan.fixed_steps)
             settled = self.plan.fixed_steps or (
                 bool((forms.bias.mean(dim=1) <= limit).all())
                 and not forms.blank

@@ -239,7 +239,7 @@ def quadratic_form(
             run.advance(k)
             forms = quadrature(run, [function])
             if k == ladder[-1] or totals(forms)[2]:
-                forms = bounded(run, [function], forms)
+                forms = bounded(run, [function], forms, strict=steps is None)
             bias, sizes, small = totals(forms)
             if met := steps is not None or small:
                 break
