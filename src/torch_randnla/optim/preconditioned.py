@@ -1,5 +1,6 @@
 """A low-rank curvature preconditioner around any first-order optimizer."""
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -11,7 +12,7 @@ from torch.optim import Optimizer
 from torch_randnla.compat import has_step_hooks
 from torch_randnla.core.checks import check_int, check_real
 from torch_randnla.core.convergence import warn_unconverged
-from torch_randnla.core.precision import full_precision
+from torch_randnla.core.precision import full_precision, no_autocast
 from torch_randnla.core.random import Seed
 from torch_randnla.core.undo import undoing
 from torch_randnla.optim.jacobian.gauss_newton import batch_curvature
@@ -25,7 +26,7 @@ from torch_randnla.optim.step.gradients import (
     watched_call,
     whole_loss,
 )
-from torch_randnla.optim.step.interrupts import deferring_interrupts
+from torch_randnla.optim.step.interrupts import DeferredInterrupts
 from torch_randnla.optim.step.layout import FlatParameters, signature
 from torch_randnla.optim.step.low_rank import LowRankPreconditioner, Schedule
 from torch_randnla.optim.step.shards import NotFiniteError, Shards, together
@@ -211,6 +212,12 @@ class Preconditioned(CurvatureOptimizer):
             return call, shards
         if not keep and not is_distributed():
             return plain_call(closure, layout, self.optimizer), Shards()
+        return self._watched_gradients(closure, layout, keep, examples)
+
+    @undoing
+    def _watched_gradients(
+        self, closure: Callable[[], Any], layout: FlatParameters, keep: bool, examples: float | None
+    ) -> tuple[Call, Shards]:
         runner = Closure(closure, layout)
         call, shards = together(
             lambda: watched_call(runner, self.optimizer, rewrite=keep),
@@ -254,6 +261,7 @@ class Preconditioned(CurvatureOptimizer):
                 loss = loss * factor
         return loss, shards
 
+    @undoing
     @full_precision
     @torch.no_grad()
     def _refresh(
@@ -302,7 +310,7 @@ class Preconditioned(CurvatureOptimizer):
         memory = dict(self._memory)
         previous = memory.pop("previous", None)
         undone = previous is not None and memory["positions"] == layout.positions
-        with deferring_interrupts():
+        with DeferredInterrupts():
             if undone:
                 layout.assign(previous.to(layout.device))
                 Schedule(memory).halve_step()
@@ -313,7 +321,6 @@ class Preconditioned(CurvatureOptimizer):
             "Check the data, or lower lr."
         )
 
-    @full_precision
     def _direction(
         self, layout: FlatParameters, g: Tensor, held: list[Tensor | None], memory: Memory
     ) -> Tensor:
@@ -331,7 +338,7 @@ class Preconditioned(CurvatureOptimizer):
         self, layout: FlatParameters, g: Tensor, held: list[Tensor | None], memory: Memory
     ) -> None:
         """Let the wrapped optimizer step on ``g``. Ctrl-C waits, as that cannot be undone."""
-        with deferring_interrupts():
+        with DeferredInterrupts():
             try:
                 for p, grad, part in zip(layout.params, held, layout.split(g), strict=True):
                     if grad is not None:
@@ -365,7 +372,6 @@ class Preconditioned(CurvatureOptimizer):
     # The wrapped step is profiled already, and a second record would slow a small model by 5%.
     step.hooked = True  # type: ignore[attr-defined]
 
-    @undoing
     def _step(self, closure: Callable[[], Any] | None, *, examples: float | None) -> Any:
         layout, memory = self._layout(), dict(self._memory)
         if closure is None and self._only_creates_state(layout):
@@ -386,7 +392,10 @@ class Preconditioned(CurvatureOptimizer):
         grads = [p.grad for p in layout.params]
         if due:
             self._refresh(source, call, shards, layout, memory)
-        g = self._direction(layout, g, grads, memory)
+        # A processor has no TF32, and looking at the switches would slow a small model by 5%.
+        plain = g.is_cpu and not torch.is_autocast_enabled("cpu")
+        with contextlib.nullcontext() if plain else no_autocast():
+            g = self._direction(layout, g, grads, memory)
         if self.auto_lr and closure is not None:
             schedule.watch(loss)
         memory["step"] += 1

@@ -18,7 +18,7 @@ from torch_randnla.optim.newton.objective import Objective, Reading
 from torch_randnla.optim.newton.search import Move, line_search
 from torch_randnla.optim.step.base import Check, CurvatureOptimizer, Memory, optional
 from torch_randnla.optim.step.closure import Call, Closure, detached, disconnected, loss_of
-from torch_randnla.optim.step.interrupts import deferring_interrupts
+from torch_randnla.optim.step.interrupts import DeferredInterrupts
 from torch_randnla.optim.step.layout import FlatParameters
 from torch_randnla.optim.step.shards import together
 
@@ -138,7 +138,7 @@ class DampedNewton(CurvatureOptimizer):
         try:
             warning = self._move(objective, options)
         except BaseException:
-            with deferring_interrupts():
+            with DeferredInterrupts():
                 objective.undo()
                 self._memory = memory
             raise

@@ -76,7 +76,7 @@ def backward_if_pending(call: Call) -> None:
 def read_gradient(call: Call, layout: FlatParameters) -> tuple[Tensor, float, bool]:
     """The flat gradient, the loss and whether the gradient is finite, in one synchronization."""
     g, loss = layout.flatten([p.grad for p in layout.params]), call.value
-    total = torch.linalg.vector_norm(g)
+    total = g.dot(g)
     if isinstance(loss, Tensor) and loss.device == g.device:
         size, loss = torch.stack((total, loss)).tolist()
     else:
