@@ -1,7 +1,9 @@
 """The classes of results, for annotations and ``isinstance``. Their constructors are private."""
 
 from torch_randnla.core.estimate import Estimate
+from torch_randnla.curvature.gradients.sketches import GradientSketches
 from torch_randnla.curvature.input_traces import InputTrace
+from torch_randnla.curvature.kronecker.operator import KroneckerInverse
 from torch_randnla.curvature.results import DiagonalEstimate, TraceEstimate
 from torch_randnla.estimators.sampled.sampled_matrix import SampledMatrix
 from torch_randnla.estimators.spectral.density import Density
@@ -33,7 +35,9 @@ __all__ = [
     "Eigenpairs",
     "Estimate",
     "Factorization",
+    "GradientSketches",
     "InputTrace",
+    "KroneckerInverse",
     "LanczosResult",
     "LeastSquaresSolution",
     "NormalEigResult",

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -42,11 +42,17 @@ _AFFORDABLE_RATIO = 8
 NO_SEPARATE_EXAMPLES = "no separate examples"
 
 
-class _Obstacle(Exception):
-    """``op`` keeps a parameter off the per-example path. If ``mixing``, another layout may help."""
+class Obstacle(Exception):
+    """What keeps a parameter off the per-example path.
 
-    def __init__(self, op: Op, mixing: bool) -> None:
-        self.name, self.mixing = op.name, mixing
+    Attributes:
+        name: The op to blame.
+        examples_meet: Whether some entry there belongs to several examples.
+        of_layout: Whether another layout may do better.
+    """
+
+    def __init__(self, name: str, of_layout: bool, examples_meet: bool = False) -> None:
+        self.name, self.of_layout, self.examples_meet = name, of_layout, examples_meet
 
 
 def _matrix_block(parameter: int, found: Mapping[Any, bool]) -> MatrixBlock | None:
@@ -201,14 +207,19 @@ class _Search:
                     uses.append(use)
                 elif op not in layout.parameter_views and not any(map(layout.is_mixed, outputs)):
                     own = port.op in layout.parameter_views
-                    raise _Obstacle(op if own else self._culprit(ports) or op, True)
+                    raise self._blamed(None if own else self._culprit(ports), op)
                 elif op not in between:
                     between[op] = None
                     ports += outputs
                     last = all(after.top or after in self.ignored for after, _ in op.consumers)
                     if last or op in self.far_from_examples:
-                        raise _Obstacle(self._culprit(ports) or op, True)
+                        raise self._blamed(self._culprit(ports), op)
         return list(between), uses
+
+    def _blamed(self, culprit: Op | None, otherwise: Op) -> Obstacle:
+        op = culprit or otherwise
+        of_data = not all(port.op in self.layout.parameter_views for port in op.ports)
+        return Obstacle(op.name, True, culprit is not None and of_data)
 
     def _culprit(self, ports: Sequence[Port]) -> Op | None:
         """The op at which the examples meet, for the first of these tensors that is computed."""
@@ -222,29 +233,64 @@ class _Search:
         bends = [op for op in between if op.curved() >> self.parameter & 1 and self.second_order]
         # A curved function that also leads to the loss directly has curvature that no use sees.
         if bends and any(op.top for inner in between for op, _ in inner.consumers):
-            raise _Obstacle(bends[0], False)
+            raise Obstacle(bends[0].name, False)
         copying = [op for op in between if not is_reshape(op) and op.kind not in TRANSPOSES]
         made = [Port(op, number) for op in copying for number in range(len(op.shapes))]
         if unfit := self._unfit(uses):
-            raise _Obstacle(self._culprit(made) or unfit, bool(made))
+            raise self._blamed(self._culprit(made), unfit) if made else Obstacle(unfit.name, False)
         if not _is_affordable(uses, [source, *made]):
             # Where the last of them is no weight but an activation, its consumer mixes examples.
             culprit = self._culprit(made[::-1])
-            if culprit is None or is_bystander(culprit) or culprit.record.factors:
-                culprit = (*bends, *copying, uses[0].op)[0]
-            raise _Obstacle(culprit, True)
+            mixes = culprit and not is_bystander(culprit) and not culprit.record.factors
+            raise self._blamed(culprit if mixes else None, (*bends, *copying, uses[0].op)[0])
         derivation, maps = Derivation(source, set(between)), {}
         curved = bool(bends) or (self.second_order and any(use.divides for use in uses))
         for weight in dict.fromkeys(use.weight for use in uses):
             found = derivation.to(weight, curved)
             if not isinstance(found, WeightMap):
-                raise _Obstacle(found, False)
+                raise Obstacle(found.name, False)
             maps[weight] = found
         return [DerivedBlock(self.parameter, source, uses, maps)]
 
 
 class _Unjoined(Exception):
     """Several copies of a part of a weight do not make one plain block."""
+
+
+def ops_beside(graph: Graph, ends: Iterable[Op]) -> set[Op]:
+    """The ops that lead to none of ``ends``, and so play no part in a backward pass from them."""
+    behind = set(ends)
+    for op in reversed(graph.ops):
+        if op in behind:
+            behind.update(port.op for port in op.ports)
+    return set(graph.ops) - behind
+
+
+def search_blocks(
+    graph: Graph,
+    layouts: Iterable[ExampleLayout],
+    wanted: Sequence[int],
+    ignored: Collection[Op],
+    second_order: bool,
+) -> tuple[ExampleLayout | None, dict[int, list[WeightBlock]], dict[int, Obstacle]]:
+    """`find_weight_blocks` among these layouts, with all that is known of the obstacles."""
+    leaves = {k: leaf for k in wanted if (leaf := graph.leaves[k]) is not None}
+    best: tuple[ExampleLayout | None, dict[int, list[WeightBlock]]] = (None, {})
+    blamed = dict.fromkeys(leaves, Obstacle(NO_SEPARATE_EXAMPLES, True))
+    for number, layout in enumerate(layouts if leaves else ()):
+        blocks, obstacles = {}, {}
+        far = _far_from_examples(graph, layout)
+        for k, leaf in leaves.items():
+            try:
+                blocks[k] = _Search(k, layout, ignored, second_order, far).blocks([Port(leaf, 0)])
+            except Obstacle as obstacle:
+                # Its traceback would keep the graph alive.
+                obstacles[k] = Obstacle(obstacle.name, obstacle.of_layout, obstacle.examples_meet)
+        if len(blocks) > len(best[1]) or number == 0:
+            best, blamed = (layout if blocks else None, blocks), obstacles
+        if blocks and not any(obstacle.of_layout for obstacle in obstacles.values()):
+            break
+    return *best, blamed
 
 
 def find_weight_blocks(
@@ -268,19 +314,5 @@ def find_weight_blocks(
         The layout, which is None if no parameter has blocks; the blocks; and for each other
         parameter the name of the op at which examples meet, or whose use of it is not known.
     """
-    leaves = {k: leaf for k in wanted if (leaf := graph.leaves[k]) is not None}
-    best: tuple[ExampleLayout | None, dict[int, list[WeightBlock]]] = (None, {})
-    blamed = dict.fromkeys(leaves, NO_SEPARATE_EXAMPLES)
-    for number, layout in enumerate(candidate_layouts(graph, counts if leaves else ())):
-        blocks, obstacles, mixing = {}, {}, False
-        far = _far_from_examples(graph, layout)
-        for k, leaf in leaves.items():
-            try:
-                blocks[k] = _Search(k, layout, ignored, second_order, far).blocks([Port(leaf, 0)])
-            except _Obstacle as obstacle:
-                obstacles[k], mixing = obstacle.name, mixing or obstacle.mixing
-        if len(blocks) > len(best[1]) or number == 0:
-            best, blamed = (layout if blocks else None, blocks), obstacles
-        if not mixing and blocks:
-            break
-    return *best, blamed
+    found = search_blocks(graph, candidate_layouts(graph, counts), wanted, ignored, second_order)
+    return found[0], found[1], {k: obstacle.name for k, obstacle in found[2].items()}

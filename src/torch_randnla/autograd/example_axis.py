@@ -63,6 +63,7 @@ class ExampleLayout:
     Any guess is safe: where the loss is linear, its terms may be grouped at will.
 
     Attributes:
+        ordered: False if the examples' numbers are known to have nothing to do with the batch's.
         strides: The stride of each tensor whose examples take regular turns.
         parameter_views: The parameters' own ops, and those that only rearrange one parameter.
     """
@@ -71,6 +72,7 @@ class ExampleLayout:
         self, graph: Graph, count: int, guess: _Guess, rules: OwnerRules | None = None
     ) -> None:
         self.count, self._rules = count, rules or OwnerRules()
+        self.ordered = True
         self.strides: dict[Port, int] = {}
         self.parameter_views: set[Op] = set()
         self._known: dict[Port, _Known] = {}
@@ -124,8 +126,9 @@ class ExampleLayout:
         key = owners.shape, owners.numpy().tobytes()
         if key not in self._distinct:
             # While the examples are being sought, the owners are the terms of the loss.
-            if type(self._rules) is OwnerRules and (s := regular_stride(owners, shape, self.count)):
-                return s
+            regular = type(self._rules) is OwnerRules and self.count > 1
+            if regular and (stride := regular_stride(owners, shape, self.count)):
+                return stride
             self._distinct[key] = owners
             self._settled.add(id(owners))
         return self._distinct[key]
@@ -292,17 +295,22 @@ def _traced(graph: Graph, counts: Sequence[int]) -> ExampleLayout | None:
     grouping = _Grouping(total := sum(x.numel() for x in terms.values()), main)
     sought = ExampleLayout(graph, total, lambda port, _: terms.get(port), grouping)
     groups, order = grouping.leaders[:-1].unique(return_inverse=True)
-    count = len(groups)
+    count, ordered = len(groups), False
     for likely in counts:
         if (found := _batch_order(sought, grouping.leaders, likely)) is not None:
-            count, order = likely, found
+            count, order, ordered = likely, found, True
             break
     if count > max(counts):
         # A probe for each of so many groups would outgrow the activations.
         count, order = counts[0], order % counts[0]
-    return ExampleLayout(
-        graph, count, lambda port, _: order[terms[port]] if port in terms else None
-    )
+    layout = ExampleLayout(graph, count, lambda p, _: order[terms[p]] if p in terms else None)
+    layout.ordered = ordered
+    return layout
+
+
+def single_example(graph: Graph) -> ExampleLayout:
+    """The layout in which the whole batch is one example, which holds for any model."""
+    return ExampleLayout(graph, 1, lambda _, shape: numbers(1).view([1] * len(shape)))
 
 
 def candidate_layouts(graph: Graph, counts: Sequence[int]) -> Iterable[ExampleLayout]:

@@ -5,13 +5,13 @@ time would drop the terms between uses.
 """
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_randnla.autograd.graph import Op, Port, filled
+from torch_randnla.autograd.graph import Graph, Op, Port, filled
 from torch_randnla.autograd.weight_maps import WeightMap
 from torch_randnla.autograd.weight_uses import (
     ConvolutionUse,
@@ -40,7 +40,8 @@ def _inner(x: Tensor, y: Tensor) -> Tensor:
     return _inner(y, x).mT if y.is_floating_point() else x[..., None] == y[:, :, None]
 
 
-def _squared_norms(x: Tensor) -> Tensor:
+def squared_norms(x: Tensor) -> Tensor:
+    """One for each entry of the first axis."""
     x = x.flatten(1)
     return x.square().sum(1) if x.requires_grad else torch.linalg.vector_norm(x, dim=1).square()
 
@@ -104,7 +105,7 @@ class DenseBlock(WeightBlock):
         return sum(others, first)
 
     def norms(self, grads: Gradients) -> Tensor:
-        return _squared_norms(self.gradients(grads))
+        return squared_norms(self.gradients(grads))
 
     def draw(self, rng: Stream, like: Tensor, entrywise: bool) -> Tensor:
         return rng.signs((self.count, math.prod(self.weight.shape)), like)
@@ -223,21 +224,25 @@ class MatrixBlock(WeightBlock):
         )
         return sum(others, first)
 
+    def has_few_positions(self) -> bool:
+        """Whether the products between positions cost less than the gradients do."""
+        rows, columns = self.shape[0] // self.uses[0].groups, self.shape[1]
+        one_hot = any(use.one_hot for use in self.uses)
+        limit = math.sqrt(rows * columns) if one_hot else rows * columns / (rows + columns)
+        return self.positions < limit
+
     def norms(self, grads: Gradients) -> Tensor:
         if self.rank_one:
             ((left, right),) = self.factors(grads)
-            return _squared_norms(left) * _squared_norms(right)
+            return squared_norms(left) * squared_norms(right)
         use, groups = self.uses[0], self.uses[0].groups
         if len(self.uses) == 1 and (known := use.squared_norms(grads[use.op])) is not None:
             return known
-        rows, columns = self.shape[0] // groups, self.shape[1]
-        one_hot = any(use.one_hot for use in self.uses)
-        limit = math.sqrt(rows * columns) if one_hot else rows * columns / (rows + columns)
-        if self.positions < limit:
+        if self.has_few_positions():
             parts = self.in_chunks(grads, groups * self.positions**2)
             return torch.cat([self._by_positions(pairs) for _, pairs in parts])
         parts = self.in_chunks(grads, math.prod(self.shape))
-        return torch.cat([_squared_norms(self.matrices(pairs)) for _, pairs in parts])
+        return torch.cat([squared_norms(self.matrices(pairs)) for _, pairs in parts])
 
     def draw(self, rng: Stream, like: Tensor, entrywise: bool) -> Flips | Tensor:
         """Flipout (Wen, Vicol, Ba, Tran and Grosse, 2018).
@@ -299,7 +304,7 @@ class ScaledBlock(WeightBlock):
             left, right = (x.flatten(1).square() for x in self.inner.factors(grads)[0])
             return (left @ self.scale.square() * right).sum(1)
         parts = self.inner.in_chunks(grads, math.prod(self.shape))
-        return torch.cat([_squared_norms(self.inner.matrices(x) * self.scale) for _, x in parts])
+        return torch.cat([squared_norms(self.inner.matrices(x) * self.scale) for _, x in parts])
 
     def draw(self, rng: Stream, like: Tensor, entrywise: bool) -> Flips | Tensor:
         return self.inner.draw(rng, like, True)
@@ -316,3 +321,33 @@ class ScaledBlock(WeightBlock):
         """The backward pass to the parameter supplies one more factor of the scale."""
         entries = self.inner.entries(grads, probe)
         return entries * self.uses[0].as_weight(self.scale) if probe is None else entries
+
+
+def sweep_blocks(
+    graph: Graph,
+    roots: Sequence[Any],
+    cotangents: Sequence[Tensor],
+    blocks: Sequence[WeightBlock],
+    receive: Callable[[WeightBlock, dict[Op, Tensor]], None],
+    params: Sequence[Tensor] = (),
+) -> list[Tensor | None]:
+    """One backward pass, which hands over each block as soon as it has the gradients of all uses.
+
+    A block that the pass does not reach gets no call. Returns the gradients of ``params``.
+    """
+    by_op: dict[Op, list[WeightBlock]] = {}
+    for block in blocks:
+        for use in block.uses:
+            by_op.setdefault(use.op, []).append(block)
+    waiting: dict[WeightBlock, dict[Op, Tensor]] = {}
+
+    def at_op(op: Op, grad: Tensor) -> None:
+        for block in by_op[op]:
+            waiting.setdefault(block, {})[op] = grad
+            if len(waiting[block]) == len(block.uses):
+                receive(block, waiting.pop(block))
+
+    grads = graph.sweep(roots, cotangents, by_op, at_op, params)
+    for block, partial in waiting.items():
+        receive(block, partial)
+    return grads

@@ -90,6 +90,8 @@ class MatrixUse(WeightUse):
     groups = 1
     #: Whether the left factor holds places.
     one_hot = False
+    #: Whether the left factor is the op's input, and the right one the gradient at its output.
+    input_on_left = True
 
     def factors(self, g: Tensor, part: slice) -> tuple[Tensor, Tensor]:
         """L and R of shape (examples, groups, positions, ·), for gradients L'R.
@@ -113,9 +115,17 @@ class MatrixUse(WeightUse):
         """A matrix of `shape`, or a stack of them, in the order of the weight's own entries."""
         return matrix.reshape(-1, *self.weight.shape[1:])
 
+    def column_axes(self) -> list[int]:
+        """The weight's axes that make up the columns of the matrix, the outermost first."""
+        sizes = self.weight.shape
+        first = next(k for k in range(len(sizes) + 1) if math.prod(sizes[k:]) == self.shape[1])
+        return list(range(first, len(sizes)))
+
     def as_matrix(self, weight: Tensor) -> Tensor:
         """The inverse of `as_weight`, for one weight."""
-        return weight.reshape(self.shape)
+        last = self.column_axes()
+        order = [axis for axis in range(len(self.weight.shape)) if axis not in last] + last
+        return weight.reshape(self.weight.shape).permute(order).reshape(self.shape)
 
     def _by_position(self, x: Tensor, part: slice) -> Tensor:
         return wide(self.examples.split(x)[part].reshape(-1, 1, self.positions, x.shape[-1]))
@@ -165,6 +175,7 @@ class ProductUse(MatrixUse):
         """``owners`` has those of the rows that are multiplied, as (groups, rows)."""
         super().__init__(op, slot, examples)
         self._on_left = slot == op.record.factors[0][0]
+        self.input_on_left = not self._on_left
         self._data = data = op.factor(int(self._on_left))
         self.groups, columns = len(owners), self.weight.shape[-1] if op.kind != "Mv" else 1
         self.shape = (math.prod(self.weight.shape) // columns, columns)
@@ -283,6 +294,7 @@ class ConvolutionUse(MatrixUse):
         super().__init__(op, slot, examples)
         self.input: Tensor = op.saved("input")
         self.groups, self.transposed = op.saved("groups"), op.saved("transposed")
+        self.input_on_left = self.transposed
         self.kernel = self.weight.shape[2:]
         self.stride, self.padding, self.dilation, self.extra = (
             tuple(op.saved(name)) * (len(self.kernel) // len(op.saved(name)))
@@ -317,8 +329,8 @@ class ConvolutionUse(MatrixUse):
     def as_weight(self, matrix: Tensor) -> Tensor:
         return matrix.reshape(-1, *self.kernel, self.weight.shape[1]).movedim(-1, 1)
 
-    def as_matrix(self, weight: Tensor) -> Tensor:
-        return weight.reshape(self.weight.shape).movedim(1, -1).reshape(self.shape)
+    def column_axes(self) -> list[int]:
+        return [*range(2, len(self.weight.shape)), 1]
 
     def tangent(self, flips: Flips) -> Tensor:
         left, shared, right = flips

@@ -10,11 +10,17 @@ A call flows like this.
    `estimator.allocation` decides the number of probes and `estimator.ledger` keeps the error bars.
 5. `monitor` repeats the trace during training.
 
+`gradients`, `jacobian` and `kronecker` run the same models for other ends.
+
 A model under ``fully_shard`` has no second derivative, and takes `differences` in place of 2 to 4.
 """
 
 from torch_randnla.curvature.diagonal import hessian_diagonal
+from torch_randnla.curvature.gradients.influence import influence
+from torch_randnla.curvature.gradients.sketches import sketch_gradients
 from torch_randnla.curvature.input_traces import divergence, laplacian
+from torch_randnla.curvature.jacobian import Jacobian
+from torch_randnla.curvature.kronecker.operator import KroneckerFactored
 from torch_randnla.curvature.monitor.trace_monitor import TraceMonitor
 from torch_randnla.curvature.operators import EmpiricalFisher, GaussNewton, Hessian
 from torch_randnla.curvature.trace import hessian_trace
@@ -23,9 +29,13 @@ __all__ = [
     "EmpiricalFisher",
     "GaussNewton",
     "Hessian",
+    "Jacobian",
+    "KroneckerFactored",
     "TraceMonitor",
     "divergence",
     "hessian_diagonal",
     "hessian_trace",
+    "influence",
     "laplacian",
+    "sketch_gradients",
 ]
