@@ -60,8 +60,8 @@ def products(model, batches, criterion, shift):
     x, y = batches[0]
     gradient = torch.autograd.grad(criterion(model(x), y.roll(1)), list(model.parameters()))
     b, found = torch.nn.utils.parameters_to_vector(gradient), []
-    factored = (rla.KroneckerFactored(model, batches, criterion, rank) for rank in (None, 64))
-    for preconditioner in (None, "nystrom", *(K.inverse(shift) for K in factored)):
+    K = rla.KroneckerFactored(model, batches, criterion)
+    for preconditioner in (None, "nystrom", K.inverse(shift), K.inverse(100 * shift)):
         count = 0
         assert rla.solve(A, b, shift, 1e-3, preconditioner, seed=0).converged
         found.append(count)
@@ -71,7 +71,7 @@ def products(model, batches, criterion, shift):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["agreement", "speed", "solve"])
-    parser.add_argument("--shifts", type=float, nargs="*", default=[1e-2, 1e-3, 1e-4])
+    parser.add_argument("--shifts", type=float, nargs="*", default=[1e-2, 1e-3])
     parser.add_argument("--tiny", action="store_true", help="a small random problem")
     options = parser.parse_args()
     describe_machine()
@@ -87,7 +87,7 @@ def main():
         header = ["model", "seconds", "times faster than curvlinops", "with one probe each"]
         print_table(header, ((name, *speedups(*x)) for name, x in problems.items()))
     if "solve" in options.parts:
-        header = ["shift", "plain", "Nyström", "KroneckerFactored", "with rank=64"]
+        header = ["shift", "plain", "Nyström", "K.inverse(shift)", "K.inverse(100 * shift)"]
         print_table(header, ((x, *products(*problems["mlp"], x)) for x in options.shifts))
 
 

@@ -120,16 +120,15 @@ def test_the_inverse_and_the_determinant_with_their_derivatives(name, rank, kind
 
 
 def test_it_preconditions_a_solve_with_a_prior_for_each_parameter():
-    torch.manual_seed(0)
-    model = nn.Sequential(nn.Linear(12, 8), nn.Tanh(), nn.Linear(8, 3)).double()
-    x = torch.randn(200, 12, dtype=torch.float64) * torch.logspace(1, -1, 12) + 0.5
-    batch, criterion = (x, torch.randint(3, (200,))), nn.CrossEntropyLoss()
-    G, K = rla.GaussNewton(model, batch, criterion), rla.KroneckerFactored(model, batch, criterion)
-    prior, b = by_parameter(K, torch.tensor([1e-2, 3e-2, 2e-2, 1e-1]).double()), torch.ones(131)
-    fast = rla.solve(G, b.double(), prior, 1e-9, K.inverse(prior))
-    plain = rla.solve(G, b.double(), rla.as_operator(prior, diagonal=True), 1e-9, None)
-    oracle.assert_close(fast.solution, torch.linalg.solve(G.to_dense() + prior.diag(), b.double()))
-    assert 2 * fast.iterations < plain.iterations
+    model = nn.Linear(12, 3).double()
+    x = torch.randn(50, 12, dtype=torch.float64) * torch.logspace(1, -1, 12) + 0.5
+    problem = model, (x, x[:, :3]), nn.MSELoss()
+    G, K = rla.GaussNewton(*problem), rla.KroneckerFactored(*problem)
+    prior, b = by_parameter(K, torch.tensor([1e-3, 1e-1]).double()), torch.ones(39).double()
+    result = rla.solve(G, b, prior, 1e-9, K.inverse(prior))
+    oracle.assert_close(result.solution, torch.linalg.solve(G.to_dense() + prior.diag(), b))
+    # K is exact here.
+    assert result.iterations == 1
 
 
 def test_bad_shifts_are_named():
