@@ -8,6 +8,7 @@ nav:
   - index.md
   - curvature.md
   - monitor.md
+  - gradients.md
   - estimators.md
   - input_traces.md
   - optimizers.md

@@ -1,7 +1,7 @@
 """Which training images does a ResNet-18 rely on? Ask their gradients, sketched.
 
 A gradient of this network has 11 million entries, so those of 320 images would take 13 GiB. Each is
-sketched to a few thousand numbers, straight from its per-layer tensors. Inner products survive, and
+sketched to a few thousand numbers, mostly without being formed. Inner products survive, and
 with them the influence of a training image on a prediction (Pruthi, Liu, Kale and Sundararajan,
 2020), here normalized to a cosine.
 """
@@ -11,7 +11,7 @@ import argparse
 import matplotlib.pyplot as plt
 import torch
 from real_data import mnist, output_path
-from torch.nn.functional import cross_entropy, normalize
+from torch.nn.functional import cross_entropy, normalize, one_hot
 from torchvision.models import resnet18
 
 import torch_randnla as rla
@@ -30,24 +30,21 @@ def train(images, labels, steps):
     return model.eval()
 
 
-def gradients(model, images, labels):
-    """For each image, the gradient of its label's log-odds: a dict of (images, *shape) tensors.
-
-    Unlike the gradient of the loss, this does not vanish on an image that is fitted well.
-    """
-
-    def margin(parameters, image, label):
-        logits = torch.func.functional_call(model, parameters, image[None])[0]
-        correct = torch.arange(len(logits)) == label
-        return (logits * correct).sum() - logits.masked_fill(correct, -torch.inf).logsumexp(0)
-
-    parameters = {name: p.detach() for name, p in model.named_parameters()}
-    return torch.func.vmap(torch.func.grad(margin), (None, 0, 0))(parameters, images, labels)
+def negative_margin(logits, labels):
+    """Minus the labels' log-odds. Unlike the loss, it has a gradient where the fit is good."""
+    correct = one_hot(labels, logits.shape[1]).bool()
+    return (logits.masked_fill(correct, -torch.inf).logsumexp(1) - (logits * correct).sum(1)).mean()
 
 
-def features(S, model, images, labels):
-    batches = zip(images.split(16), labels.split(16), strict=True)
-    return torch.cat([S.concatenated(gradients(model, *b), batch_dims=1) for b in batches])
+def sketched_gradients(model, images, labels, size):
+    batches = zip(images.split(64), labels.split(64), strict=True)
+    return rla.sketch_gradients(model, batches, negative_margin, size, seed=0).features
+
+
+def whole_gradients(model, images, labels):
+    losses = (negative_margin(model(x[None]), y[None]) for x, y in zip(images, labels, strict=True))
+    grads = (torch.autograd.grad(loss, list(model.parameters())) for loss in losses)
+    return torch.stack([torch.nn.utils.parameters_to_vector(g) for g in grads])
 
 
 def cosines(gram):
@@ -79,10 +76,9 @@ def main(small=False):
         predicted = model(test_images).argmax(1)
     print(f"Test accuracy: {(predicted == labels[-tested:]).float().mean():.0%}")
 
-    S = rla.sketch.SparseSign(sum(p.numel() for p in model.parameters()), size, seed=0)
-    stored = features(S, model, train_images, train_labels)
-    queries = features(S, model, test_images, predicted)
-    whole = len(stored) * S.in_features * stored.itemsize
+    stored = sketched_gradients(model, train_images, train_labels, size)
+    queries = sketched_gradients(model, test_images, predicted, size)
+    whole = len(stored) * sum(p.nbytes for p in model.parameters())
     print(
         f"{count} gradients: {whole / 2**20:,.0f} MiB whole, {stored.nbytes / 2**20:.1f} sketched"
     )
@@ -92,8 +88,8 @@ def main(small=False):
     print(f"{agree:.0%} of the most influential images have the predicted label")
 
     # A few gradients fit in memory whole, and show what the sketch has cost.
-    parts = gradients(model, train_images[:16], train_labels[:16]).values()
-    exact = cosines(sum(g.flatten(1) @ g.flatten(1).T for g in parts))
+    G = whole_gradients(model, train_images[:16], train_labels[:16])
+    exact = cosines(G @ G.T)
     sketched = cosines(stored[:16] @ stored[:16].T)
     assert sketched.isfinite().all(), "The training diverged."
     pairs = torch.ones_like(exact, dtype=torch.bool).triu(1)

@@ -11,7 +11,6 @@ import torch
 import torch.nn.functional as F
 from real_data import mnist, output_path
 from torch import nn
-from torch.func import functional_call, grad, vmap
 
 import torch_randnla as rla
 from torch_randnla.plot.style import new_axes
@@ -30,14 +29,12 @@ def fit(model, X, y, weights):
 
 
 def gradients(model, X, y):
-    """One row per example."""
+    """An operator with one row for each example."""
 
-    def loss(params, x, label):
-        return F.cross_entropy(functional_call(model, params, x[None]), label[None])
+    def losses(model, batch):
+        return F.cross_entropy(model(batch[0]), batch[1], reduction="none")
 
-    params = {name: p.detach() for name, p in model.named_parameters()}
-    parts = vmap(grad(loss), in_dims=(None, 0, 0))(params, X, y)
-    return torch.cat([part.flatten(1) for part in parts.values()], dim=1)
+    return rla.Jacobian(model, (X, y), batch_output=losses)
 
 
 def main(small=False):
@@ -53,7 +50,7 @@ def main(small=False):
 
     test = n + int((test_loss(model, slice(n, n + 200)) - 1.5).abs().argmin())
     G = rla.GaussNewton(model, (X, y), nn.CrossEntropyLoss())
-    g_test = gradients(model, pixels[test, None], labels[test, None])[0]
+    g_test = gradients(model, pixels[test, None], labels[test, None]).T.to_dense()[:, 0]
     result = rla.solve(G, g_test, shift=RIDGE)
     influence = gradients(model, X, y) @ result.solution / n
     print(f"Solved for {len(g_test)} parameters in {result.iterations} iterations.")
