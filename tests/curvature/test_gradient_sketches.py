@@ -61,7 +61,8 @@ def test_each_row_sketches_the_gradient_of_its_example_alone(name, either_route)
     else:
         losses = alone(model, x, y, criterion)
     assert_sketches(found, model, losses)
-    assert not found.slow_paths or name not in zoo.FAST
+    # Smoothed labels with class weights are no weighted mean of their own coefficients.
+    assert not found.slow_paths or name not in zoo.FAST - {"smoothed_and_weighted"}
 
 
 def _language_model():
