@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -86,8 +86,17 @@ def size_in_bytes(batch: Any) -> int:
     return sum(_stored_bytes(x) + _TENSOR_OVERHEAD for x in tensors_of(batch))
 
 
-def copy_to(batch: Any, device: torch.device, widen: bool, channels_last: bool) -> Any:
-    """A private copy, which a model may overwrite. ``widen`` turns half types into float32."""
+def copy_to(
+    batch: Any,
+    device: torch.device,
+    widen: bool,
+    channels_last: bool,
+    model_devices: Collection[torch.device] = (),
+) -> Any:
+    """A private copy, which a model may overwrite. ``widen`` turns half types into float32.
+
+    A tensor that is on one of the model's accelerators was put there on purpose, and stays.
+    """
 
     def move(x: Any) -> Any:
         if not isinstance(x, Tensor):
@@ -96,7 +105,8 @@ def copy_to(batch: Any, device: torch.device, widen: bool, channels_last: bool) 
         dense = x.layout == torch.strided and not x.is_nested
         images = channels_last and dense and x.ndim == 4 and dtype == torch.float32
         layout = torch.channels_last if images else torch.preserve_format
-        own = x.detach().to(device, dtype, copy=True, memory_format=layout)
+        place = x.device if x.device in model_devices and not x.is_cpu else device
+        own = x.detach().to(place, dtype, copy=True, memory_format=layout)
         return own.requires_grad_(x.requires_grad)
 
     return map_leaves(move, batch)

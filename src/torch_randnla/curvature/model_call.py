@@ -97,7 +97,11 @@ def _with_criterion(model: nn.Module, batch: Any, criterion: Criterion) -> Evalu
         )
     args, kwargs = _arguments(model, fields[:-1])
     outputs = model(*args, **kwargs)
-    return Evaluation(_scalar(criterion(outputs, fields[-1])), outputs, fields[-1])
+    target = fields[-1]
+    if isinstance(outputs, Tensor) and isinstance(target, Tensor):
+        # A model on several devices ends on another than it began.
+        target = target.to(outputs.device)
+    return Evaluation(_scalar(criterion(outputs, target)), outputs, target)
 
 
 def _looks_split(batch: Any) -> bool:
