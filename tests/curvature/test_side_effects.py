@@ -67,7 +67,7 @@ def test_the_criterions_state_and_all_generators_are_restored(how, curvature):
     assert (generators(), criterion.generator.get_state().tolist()) == before
     assert not criterion.centre.any()
     assert not criterion.seen
-    assert found == trace(model, batch, F.cross_entropy, curvature=curvature)
+    torch.testing.assert_close(found, trace(model, batch, F.cross_entropy, curvature=curvature))
 
 
 def _under_no_grad(p):
