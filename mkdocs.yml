@@ -18,6 +18,7 @@ nav:
   - kernels.md
   - operators.md
   - distributed.md
+  - devices.md
   - benchmarks.md
   - limits.md
   - derivation.md

@@ -82,6 +82,11 @@ def _metal_kernels():
     return names
 
 
+def falls_back():
+    """Whether Apple's GPU is simulated with PYTORCH_ENABLE_MPS_FALLBACK=1, for an old torch."""
+    return not {"linalg_qr", "_linalg_eigh", "_linalg_svd"} <= _metal_kernels()
+
+
 class _Kernel:
     """Runs one operation on the CPU twins of its arguments, after a GPU's checks."""
 
@@ -146,6 +151,7 @@ class _Kernel:
             raise RuntimeError(f"cuSOLVER cannot take a batch of shape {tuple(args[0].shape)}.")
         if platform == "apple" and not (
             self.body
+            or falls_back()
             or self.full_name in _metal_kernels()
             or _has_kernel(self.op.name(), "CompositeExplicitAutograd")
         ):

@@ -26,6 +26,8 @@ def test_apple_has_no_float64_and_lacks_some_kernels(simulation):
         for widen in (x.double, lambda: x.sum(dtype=torch.float64)):
             with pytest.raises(TypeError, match="float64"):
                 widen()
+        if simulation.falls_back():
+            pytest.skip("This torch has too few Metal kernels to run without its fallback.")
         with pytest.raises(NotImplementedError, match="frexp"):
             x.frexp()
 
@@ -86,6 +88,8 @@ def test_each_platform_records_its_nodes_and_gets_the_gradients_right(
         below = (names(f) for f, _ in function.next_functions if f is not None)
         return function.name() + " ".join(below)
 
+    if node == "LinearBackward" and "linear" not in simulation._metal_kernels():
+        pytest.skip("This torch has no Metal kernel for linear.")
     model, x = layer(), torch.randn(3, 4, 4)
     with simulation.platform(name) as device:
         loss, found = gradients(copy.deepcopy(model).to(device), x.to(device))
