@@ -95,13 +95,15 @@ def measure(name, tiny, accuracy):
         count, seeds = (3, 6) if large else (8, 2 if tiny else 12)
         return name, *error_ratio(model, batches[0], criterion, size, count, seeds)
 
-    def sketch(data=batches):
-        return rla.sketch_gradients(model, data, criterion, size, 0)
+    def sketch(data=batches, out=None):
+        return rla.sketch_gradients(model, data, criterion, size, 0, out=out)
 
     assert not sketch(batches[:1]).slow_paths
     step = extra_memory(lambda: training_step(model, batches[0], criterion))
     weights = sum(p.nbytes for p in model.parameters())
-    memory = (weights + extra_memory(lambda: sketch(batches[:2]))) / (weights + step)
+    # The result grows with the data, and may be a file, so it is not counted.
+    out = torch.ones(sum(len(x) for x, _ in batches[:2]), size)
+    memory = (weights + extra_memory(lambda: sketch(batches[:2], out))) / (weights + step)
     contenders = {"pass": lambda: gradient_pass(model, batches, criterion), "ours": sketch}
     times = race(contenders, 1 if large or tiny else 3, warm_up=not large)
     ours = times["ours"] / sum(len(x) for x, _ in batches)

@@ -103,7 +103,8 @@ def test_the_loss_of_an_example_divides_by_its_own_tokens(name):
     def loss(m, batch):
         return (TOKEN_LOSSES | SLOW_LOSSES)[name](m, m(batch[0]), batch[1])
 
-    data = zip(ids.split(4), labels.split(4), strict=True)
+    # The batches grow, so that the features need a second block.
+    data = list(zip(ids.split([2, 6, 1]), labels.split([2, 6, 1]), strict=True))
     found = rla.sketch_gradients(model, data, None, SIZE, 0, batch_loss=loss)
     assert_sketches(found, model, (loss(model, (ids[[i]], labels[[i]])) for i in range(9)))
     assert bool(found.slow_paths) == (name in SLOW_LOSSES)

@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.autograd.graph import get_gradient_edge
-from torch.nn.utils.rnn import PackedSequence
 
 from torch_randnla.autograd.graph import graph_of
 from torch_randnla.autograd.model_state import seeded
@@ -17,8 +16,9 @@ from torch_randnla.autograd.products import JacobianProduct, vjp
 from torch_randnla.core.checks import check_finite, check_real
 from torch_randnla.core.progress import progress_bar
 from torch_randnla.core.random import Seed, resolve_seed
+from torch_randnla.core.undo import undoing
 from torch_randnla.curvature.batches import Batches, example_counts, size_in_bytes, tensors_of
-from torch_randnla.curvature.model_call import _accepted, _arguments
+from torch_randnla.curvature.model_call import outputs_of_batch
 from torch_randnla.curvature.model_operator import (
     CHANGED,
     OPERATION_OVERHEAD,
@@ -52,12 +52,7 @@ def _flattened(outputs: Any, batch: Any) -> Tensor:
 
 
 def _default_outputs(model: nn.Module, batch: Any) -> Any:
-    if isinstance(batch, Mapping):
-        outputs = model(**{k: x for k, x in _accepted(model, batch).items() if k != "labels"})
-    else:
-        listed = isinstance(batch, tuple | list) and not isinstance(batch, PackedSequence)
-        args, kwargs = _arguments(model, (batch[:-1] or batch) if listed else [batch])
-        outputs = model(*args, **kwargs)
+    outputs = outputs_of_batch(model, batch)
     # A Transformers model returns its caches and hidden states beside the output proper.
     names = ("logits", "last_hidden_state") if isinstance(outputs, Mapping) else ()
     return next((outputs[name] for name in names if outputs.get(name) is not None), outputs)
@@ -124,6 +119,7 @@ class Jacobian(ModelOperator):
         torch.Size([2])
     """
 
+    @undoing
     def __init__(
         self,
         model: nn.Module,
@@ -207,6 +203,7 @@ class Jacobian(ModelOperator):
         if self._lengths is not None and seen != len(self._lengths):
             raise RuntimeError(CHANGED)
 
+    @undoing
     def _one_pass(self, X: Tensor, transposed: bool) -> Tensor:
         check_finite("The block of vectors", X)
         with self._objective.active(), contextlib.closing(self._linearizations()) as batches:

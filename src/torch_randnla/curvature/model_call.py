@@ -6,6 +6,7 @@ from dataclasses import dataclass, is_dataclass
 from typing import Any
 
 from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence
 
 from torch_randnla.core.memory import is_out_of_memory
 from torch_randnla.curvature.nests import attributes_of
@@ -102,6 +103,15 @@ def _with_criterion(model: nn.Module, batch: Any, criterion: Criterion) -> Evalu
         # A model on several devices ends on another than it began.
         target = target.to(outputs.device)
     return Evaluation(_scalar(criterion(outputs, target)), outputs, target)
+
+
+def outputs_of_batch(model: nn.Module, batch: Any) -> Any:
+    """What the model returns for ``x``, ``(x,)``, ``(*inputs, target)`` or a dict, less labels."""
+    if isinstance(batch, Mapping):
+        return model(**{key: x for key, x in _accepted(model, batch).items() if key != "labels"})
+    listed = isinstance(batch, tuple | list) and not isinstance(batch, PackedSequence)
+    args, kwargs = _arguments(model, (batch[:-1] or batch) if listed else [batch])
+    return model(*args, **kwargs)
 
 
 def _looks_split(batch: Any) -> bool:

@@ -9,29 +9,24 @@ from torch import Tensor, nn
 
 from torch_randnla.autograd.model_state import seeded
 from torch_randnla.autograd.products import GaussNewtonProduct, HessianProduct, Vector
-from torch_randnla.compat import version_of
 from torch_randnla.core.checks import check_real, is_finite
 from torch_randnla.core.random import Seed, resolve_seed
 from torch_randnla.core.undo import undoing
 from torch_randnla.curvature.batches import Batches, size_in_bytes
 from torch_randnla.curvature.differences import Differences
+from torch_randnla.curvature.model_operator import (
+    CHANGED,
+    OPERATION_OVERHEAD,
+    ModelOperator,
+    WeightWatch,
+    freeze,
+)
 from torch_randnla.curvature.objective import BatchLoss, Criterion, Objective
 from torch_randnla.curvature.passes import Build, DataLoss
 from torch_randnla.curvature.reduction import Refuted, RuleCache
 from torch_randnla.curvature.split import NOT_FINITE
-from torch_randnla.operators.base import LinearOperator
 
 _Product = Callable[[Vector], list[Tensor | None]]
-
-#: The bytes that go with each operation of a kept graph, besides its tensors' entries: its node,
-#: the nodes of its derivative, and the records of the tensors that they save.
-_OPERATION_OVERHEAD = 6 * 2**10
-
-_CHANGED = (
-    "The data or the model changed between two passes, so the products would not be those of one "
-    "matrix. Pass a list of fixed batches, raise max_memory so that they are kept, or remove "
-    "random draws that do not come from torch."
-)
 
 
 class _Multiply(torch.autograd.Function):
@@ -47,7 +42,7 @@ class _Multiply(torch.autograd.Function):
         return ctx.operator @ Y, None
 
 
-class _Curvature(LinearOperator):
+class _Curvature(ModelOperator):
     _curvature: ClassVar[str]
 
     @undoing
@@ -71,9 +66,7 @@ class _Curvature(LinearOperator):
         )
         self._room = check_real("max_memory", max_memory)
         self._seed = resolve_seed(seed)
-        self._sizes = [p.numel() for p in objective.params]
-        device = objective.params[0].device
-        super().__init__((sum(self._sizes),) * 2, objective.dtype, device, hermitian=True)
+        super().__init__(objective)
         self._differences = None
         if objective.sharded:
             self._differences = Differences(objective, data, self._curvature, reduction, self._seed)
@@ -81,23 +74,17 @@ class _Curvature(LinearOperator):
         with objective.active(), seeded(self._seed):
             with objective.group.agree():
                 self._batches = Batches(data)
-                self._freeze()
+                self._room = freeze(self._batches, self._room)
             settings = self._curvature, reduction, self._seed, progress
             self._loss = DataLoss(objective, self._batches, *settings)
             self._batches.rewind()
-        self._weights_seen: Tensor | None = None
-        self._versions: list[int] = []
+        self._watch = WeightWatch(objective)
         self._forget()
 
     def _forget(self) -> None:
         self._kept: dict[int, tuple[_Product, float]] = {}
         self._losses: dict[int, float] = {}
         self._kept_bytes = self._length = 0
-
-    @property
-    def parameters(self) -> dict[str, Tensor]:
-        """The parameters by name, in the order of a vector's entries."""
-        return dict(self._objective.named)
 
     @property
     def derivatives(self) -> dict[str, str]:
@@ -109,43 +96,6 @@ class _Curvature(LinearOperator):
         """How the batches' losses are added up, as in `TraceEstimate`. Read it after a product."""
         return (self._differences or self._loss.reduction).name
 
-    def split(self, vector: Tensor) -> dict[str, Tensor]:
-        """A vector as one tensor for each parameter."""
-        if vector.shape != self.shape[:1]:
-            raise ValueError(f"vector must have shape {self.shape[:1]}, but has {vector.shape}.")
-        parts = zip(self.parameters.items(), vector.split(self._sizes), strict=True)
-        return {name: part.reshape(p.shape) for (name, p), part in parts}
-
-    def _freeze(self) -> None:
-        batches = self._batches
-        if isinstance(batches.data, list | tuple):
-            batches.data = list(batches.data)
-            return
-        size = batches.keep(self._room)
-        if size <= self._room:
-            self._room -= size
-        elif batches.once:
-            raise ValueError(
-                f"data can be read only once and is larger than max_memory={self._room:.3g} "
-                "bytes. Raise max_memory, or pass a DataLoader."
-            )
-
-    def _follow_weights(self) -> None:
-        """Drop all that was kept if the weights have changed, even through ``.data``."""
-        model = self._objective.model
-        state = [x.detach().flatten() for x in (*model.parameters(), *model.buffers())]
-        sums = [y for x in state if x.is_floating_point() for y in (x.sum(), x.dot(x))]
-        seen = torch.stack([y.to(self.device, self.dtype) for y in sums])
-        versions = [version_of(p) for p in model.parameters()]
-        same = self._weights_seen is not None and torch.equal(
-            seen.nan_to_num(), self._weights_seen.nan_to_num()
-        )
-        if not same or versions != self._versions:
-            if self._weights_seen is not None:
-                self._objective.refresh()
-            self._forget()
-        self._weights_seen, self._versions = seen, versions
-
     def _product(self, index: int, batch: Any, build: Build) -> tuple[_Product, float]:
         """A batch's product and weight, which are kept if there is room."""
         if index in self._kept:
@@ -154,7 +104,7 @@ class _Curvature(LinearOperator):
         loss = local.loss if local.weight and math.isfinite(local.loss) else 0.0
         expected = self._losses.get(index, math.nan if self._length else loss)
         if not math.isclose(loss, expected, rel_tol=1e-5, abs_tol=1e-12):
-            raise RuntimeError(_CHANGED)
+            raise RuntimeError(CHANGED)
         self._losses[index] = loss
         product: _Product
         if self._curvature == "hessian":
@@ -163,7 +113,7 @@ class _Curvature(LinearOperator):
             product = GaussNewtonProduct(local.graph, local.loss_hessians)
         # The gradient's graph is about as large as the loss's, and ends in a whole gradient.
         size = 2 * local.graph.bytes() + self.shape[0] * self.dtype.itemsize
-        size += size_in_bytes(batch) + _OPERATION_OVERHEAD * len(local.graph.ops)
+        size += size_in_bytes(batch) + OPERATION_OVERHEAD * len(local.graph.ops)
         if self._kept_bytes + size <= self._room:
             self._kept[index] = product, local.weight
             self._kept_bytes += size
@@ -186,10 +136,6 @@ class _Curvature(LinearOperator):
                 "The ranks passed different vectors to one operator. Give the call that multiplies "
                 "by it the same int seed= on every rank."
             )
-
-    def _shaped(self, rows: Tensor) -> list[list[Tensor]]:
-        shapes = [p.shape for p in self._objective.params]
-        return [list(map(Tensor.view, row.split(self._sizes), shapes)) for row in rows]
 
     def _sum_products(self, rows: Tensor) -> tuple[Tensor, float, int]:
         """This rank's weighted products with each row, their scale, and the number of batches."""
@@ -223,12 +169,13 @@ class _Curvature(LinearOperator):
         objective = self._objective
         with objective.active():
             with objective.group.agree():
-                self._follow_weights()
+                if self._watch.changed():
+                    self._forget()
             rows = X.T.clone() if X.is_inference() else X.T
             out, scale, visited = self._loss.settled(lambda: self._sum_products(rows))
         with objective.group.agree():
             if self._length not in (0, visited):
-                raise RuntimeError(_CHANGED)
+                raise RuntimeError(CHANGED)
         self._length = visited
         out = objective.group.sum(out).mul_(scale)
         if not is_finite(out):

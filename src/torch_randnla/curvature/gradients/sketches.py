@@ -13,6 +13,7 @@ from torch_randnla.autograd.model_state import seeded
 from torch_randnla.core.checks import check_int, is_finite
 from torch_randnla.core.progress import progress_bar
 from torch_randnla.core.random import Seed, resolve_seed
+from torch_randnla.core.undo import undoing
 from torch_randnla.curvature.batches import Batches
 from torch_randnla.curvature.gradients.rows import RowSketcher
 from torch_randnla.curvature.gradients.tensor_sketch import TensorSketch
@@ -108,14 +109,44 @@ def _destination(out: Any, size: int) -> Tensor | None:
     return rows
 
 
-def _store(out: Tensor, start: int, features: Tensor) -> None:
-    if start + len(features) > len(out):
-        raise ValueError(f"out has {len(out)} rows, but the data have more examples. Enlarge it.")
-    if out.itemsize < 4 and not is_finite(features := features.to(out.dtype)):
-        raise ValueError(f"The features overflow the dtype {out.dtype} of out. Use float32.")
-    out[start : start + len(features)] = features
+class _Features:
+    """Where the rows go: into ``out``, or else into blocks that are sized for the batches left."""
+
+    def __init__(self, out: Tensor | None, batches: int | None) -> None:
+        self.count, self._out, self._batches_left = 0, out, batches or 0
+        self._blocks: list[Tensor] = []
+        self._used = 0
+
+    def append(self, rows: Tensor) -> None:
+        start, self.count = self.count, self.count + len(rows)
+        if (out := self._out) is None:
+            if not self._blocks or self._used + len(rows) > len(self._blocks[-1]):
+                self._blocks[-1:] = [block[: self._used] for block in self._blocks[-1:]]
+                self._blocks.append(
+                    rows.new_empty(len(rows) * max(self._batches_left, 1), rows.shape[1])
+                )
+                self._used = 0
+            out, start = self._blocks[-1], self._used
+            self._used, self._batches_left = start + len(rows), self._batches_left - 1
+        elif self.count > len(out):
+            raise ValueError(
+                f"out has {len(out)} rows, but the data have more examples. Enlarge it."
+            )
+        elif out.itemsize < 4 and not is_finite(rows := rows.to(out.dtype)):
+            raise ValueError(f"The features overflow the dtype {out.dtype} of out. Use float32.")
+        out[start : start + len(rows)] = rows
+
+    def joined(self, empty: Tensor) -> Tensor:
+        if self._out is not None:
+            return self._out[: self.count]
+        if len(self._blocks) == 1 and self._used == len(self._blocks[0]):
+            return self._blocks[0]
+        # Rows that were never written would be saved along with a view.
+        last = (block[: self._used] for block in self._blocks[-1:])
+        return torch.cat([empty, *self._blocks[:-1], *last])
 
 
+@undoing
 def sketch_gradients(
     model: nn.Module,
     data: Any,
@@ -179,29 +210,27 @@ def sketch_gradients(
         )
     seed = objective.group.broadcast(resolve_seed(seed))
     sketcher = RowSketcher(objective, TensorSketch(objective.named, size, seed))
-    features, squares, count = [], [], 0
+    squares = []
     with objective.active(), seeded(seed), objective.group.agree():
-        batches, destination = Batches(data), _destination(out, size)
+        batches = Batches(data)
+        features = _Features(_destination(out, size), batches.length)
         with progress_bar(progress, "gradients", batches.length, "batch") as advance:
             for index, batch in enumerate(batches):
                 rows, squared = sketcher(batch, batch_seed(seed, objective.group.rank, index))
                 if not is_finite(squared):
-                    first = count + int(squared.isfinite().logical_not().nonzero()[0])
+                    first = features.count + int(squared.isfinite().logical_not().nonzero()[0])
                     raise ValueError(
                         f"The gradient of example {first} is NaN or Inf. Check the data and the "
                         "weights for such entries."
                     )
-                if destination is None:
-                    features.append(rows)
-                else:
-                    _store(destination, count, rows)
+                features.append(rows)
                 squares.append(squared)
-                count += len(rows)
+                del rows
                 advance(1)
-        if not count and objective.group.size == 1:
+        if not features.count and objective.group.size == 1:
             raise ValueError("data holds no examples. If it is a generator, it may be used up.")
         empty = objective.params[0].new_zeros(0, size, dtype=objective.dtype)
-        stored = torch.cat([empty, *features]) if destination is None else destination[:count]
+        stored = features.joined(empty)
         norms = torch.cat([empty[:, 0], *squares]).clamp_min(0).sqrt().to(stored.device)
         if isinstance(out, np.memmap):
             out.flush()

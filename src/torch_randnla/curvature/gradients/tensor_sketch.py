@@ -27,6 +27,7 @@ from torch_randnla.autograd.weight_blocks import (
     squared_norms,
 )
 from torch_randnla.autograd.weight_uses import chunks
+from torch_randnla.backends.scatter import add_hashed
 from torch_randnla.core import counter
 from torch_randnla.core.precision import HOST, to_device, wide
 
@@ -34,6 +35,8 @@ from torch_randnla.core.precision import HOST, to_device, wide
 _TRANSFORM_COST = 4
 #: and scattering an entry as much as this many of the multiplications that form a gradient.
 _SCATTER_COST = 40
+#: A transform counts as this many times its size, so that a chunk's temporaries stay in the cache.
+_IN_CACHE = 6
 
 
 class Hash(NamedTuple):
@@ -127,20 +130,30 @@ class SketchSum:
         self, sketch: TensorSketch, count: int, dtype: torch.dtype, device: torch.device
     ) -> None:
         self.sketch, self.count = sketch, count
-        # A row's bucket plus a column's needs no modulo here. The halves are added at the end.
-        self._unwrapped = torch.zeros(count, 2 * sketch.size, dtype=dtype, device=device)
+        # A row's bucket plus a column's goes into twice the size, whose halves are added last.
+        # On a CPU it is faster to stay in the cache, if a mask can take the modulo.
+        self._masks = device == HOST and sketch.size & (sketch.size - 1) == 0
+        width = sketch.size if self._masks else 2 * sketch.size
+        self._sums = torch.zeros(count, width, dtype=dtype, device=device)
         self._spectrum: Tensor | None = None
 
     def total(self) -> Tensor:
+        """The sketches. Nothing may be added afterwards."""
         size = self.sketch.size
-        total = self._unwrapped[:, :size] + self._unwrapped[:, size:]
-        return (
-            total if self._spectrum is None else total.add_(torch.fft.irfft(self._spectrum, size))
-        )
+        total = self._sums if self._masks else self._sums[:, :size] + self._sums[:, size:]
+        if self._spectrum is not None:
+            for part in chunks(self.count, _IN_CACHE * size, total.device):
+                total[part] += torch.fft.irfft(self._spectrum[part], size)
+        return total
+
+    def _crossed(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """Where the entries go that have these buckets of their rows and columns."""
+        buckets = rows[..., None] + columns
+        return buckets.bitwise_and_(self.sketch.size - 1) if self._masks else buckets
 
     def _scatter(self, part: slice, buckets: Tensor, values: Tensor) -> None:
         """Add signed values of shape (examples, ...) to buckets that broadcast against them."""
-        out, values = self._unwrapped[part], values.flatten(1)
+        out, values = self._sums[part], values.flatten(1)
         buckets = buckets.reshape(-1, values.shape[1]).to(out.device)
         out.scatter_add_(1, buckets.expand(values.shape), values.to(out))
 
@@ -153,7 +166,7 @@ class SketchSum:
         for part in chunks(len(rows), rows[0].numel(), rows.device):
             buckets, signs = first.at(part)
             for k, other in enumerate(others):
-                buckets = (buckets % self.sketch.size if k else buckets)[..., None] + other.buckets
+                buckets = self._crossed(buckets % self.sketch.size if k else buckets, other.buckets)
                 signs = signs[..., None] * other.signs
             self._scatter(slice(example, example + 1), buckets, (rows[part] * signs)[None])
         return squared_norms(rows).sum() if others else rows.square().sum()
@@ -173,10 +186,18 @@ class SketchSum:
         if sides and inner is block and self._by_factors_is_cheaper(inner):
             self._add_factors(inner, grads, *sides)
             return inner.norms(grads)
+        if sides and inner is block and self._uses_kernel(device):
+            norms = []
+            for part, pairs in inner.in_chunks(grads, math.prod(inner.shape)):
+                add_hashed(
+                    self._sums[part], (formed := inner.matrices(pairs)).to(self._sums), *sides
+                )
+                norms.append(squared_norms(formed))
+            return torch.cat(norms)
         if sides:
             rows, columns = sides
             entries = Hash(
-                rows.buckets[:, None] + columns.buckets, rows.signs[:, None] * columns.signs
+                self._crossed(rows.buckets, columns.buckets), rows.signs[:, None] * columns.signs
             )
         else:
             entries = Hash(*map(inner.uses[0].as_matrix, self._of_entries(inner, device)))
@@ -206,7 +227,7 @@ class SketchSum:
     def _add_factors(self, block: MatrixBlock, grads: Gradients, rows: Hash, columns: Hash) -> None:
         groups = block.uses[0].groups
         dense = sum(use.positions for use in block.uses if not use.one_hot)
-        entries = 2 * groups * dense * self.sketch.size + (block.positions - dense) * min(
+        entries = _IN_CACHE * groups * dense * self.sketch.size + (block.positions - dense) * min(
             block.shape
         )
         for part, pairs in block.in_chunks(grads, entries):
@@ -224,8 +245,16 @@ class SketchSum:
 
     def _add_rows(self, part: slice, rows: Hash, columns: Hash, values: Tensor) -> None:
         """Add gradients that have a few rows, as an embedding's do."""
-        signed = values * columns.signs * rows.signs[..., None]
-        self._scatter(part, rows.buckets[..., None] + columns.buckets, signed)
+        if self._uses_kernel(values.device):
+            by_example = rows.buckets.flatten(1), rows.signs.flatten(1)
+            add_hashed(self._sums[part], values.flatten(1, 2).to(self._sums), by_example, columns)
+        else:
+            signed = values * columns.signs * rows.signs[..., None]
+            self._scatter(part, self._crossed(rows.buckets, columns.buckets), signed)
+
+    def _uses_kernel(self, device: torch.device) -> bool:
+        """Whether `add_hashed` serves, which needs no table of buckets. A CPU reuses its tables."""
+        return device == self._sums.device != HOST
 
     def _transformed(self, x: Tensor, hashes: Hash) -> Tensor:
         """The Fourier transform of the CountSketch of each row."""
@@ -235,7 +264,7 @@ class SketchSum:
         )
 
     def _add_spectrum(self, part: slice, terms: Tensor) -> None:
-        out = self._unwrapped
+        out = self._sums
         if self._spectrum is None:
             self._spectrum = out.new_zeros(
                 self.count, terms.shape[-1], dtype=out.dtype.to_complex()

@@ -11,6 +11,7 @@ from torch_randnla.autograd.model_state import seeded
 from torch_randnla.core.checks import check_choice, check_int, check_real
 from torch_randnla.core.precision import cast_like, eps, full_precision, sum_in_double
 from torch_randnla.core.random import Seed, resolve_seed
+from torch_randnla.core.undo import undoing
 from torch_randnla.curvature.batches import Batches
 from torch_randnla.curvature.kronecker.fitting import Fit
 from torch_randnla.curvature.kronecker.layers import Layer
@@ -101,6 +102,7 @@ class KroneckerFactored(ModelOperator):
         True
     """
 
+    @undoing
     def __init__(
         self,
         model: nn.Module,
