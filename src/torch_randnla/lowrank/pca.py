@@ -1,5 +1,6 @@
 """Principal components, with the mean removed inside the products."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -163,9 +164,10 @@ def pca(
         target, mean, offset = _centred(target, prefers_direct(target.shape, budget, settings))
     outcomes = decompose_all([target], budget, settings, progress, starts_for([target], start))
     found = assemble(outcomes, (), budget, settings)
-    if drowned := offset * eps(target.dtype) > _LARGEST_NOISE:
+    if offset * eps(target.dtype) > _LARGEST_NOISE:
         warn_unconverged(
             f"The mean of X is {offset:.2g} times its spread, which products in {target.dtype} "
             "cannot resolve. Subtract a rough mean inside the operator, or use float64."
         )
-    return PCAResult(**vars(found) | {"converged": found.converged and not drowned}, mean=mean)
+        found = dataclasses.replace(found, converged=False)
+    return PCAResult(**vars(found), mean=mean)

@@ -1,6 +1,5 @@
 """The ``shift`` of `solve`: a number, several numbers to try, or a diagonal matrix."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.checks import check_real
+from torch_randnla.core.convergence import warn_at_call
 from torch_randnla.core.memory import memory_limit
 from torch_randnla.operators.arrays import from_numpy
 from torch_randnla.operators.base import LinearOperator
@@ -67,10 +67,10 @@ def as_shifts(shift: Any, A: LinearOperator, preconditioner: Any) -> Shifts:
     if n > 1 and values.shape == (n,) and not isinstance(shift, list | tuple):
         if _cannot_be_several(A, preconditioner):
             return Shifts(values[:, None], ())
-        warnings.warn(
+        warn_at_call(
             f"solve takes this vector for {n} shifts, and solves {n} systems. For the one system "
             "with diag(shift), pass rla.as_operator(shift, diagonal=True). To keep the several "
             "systems without this warning, pass list(shift).",
-            stacklevel=4,
+            UserWarning,
         )
     return Shifts(values.reshape(1, -1), tuple(values.shape))

@@ -203,7 +203,7 @@ def solve(
     operator = as_square(A, "solve")
     n = operator.shape[0]
     b = as_vectors("b", b, n, operator)
-    shift, start = as_shifts(shift, operator, preconditioner), as_start(x0, b, operator)
+    added, start = as_shifts(shift, operator, preconditioner), as_start(x0, b, operator)
     aim = eps(b.dtype) ** (2 / 3) if rtol is None else check_real("rtol", rtol, 0, 1)
     if max_iterations is None:
         max_iterations = min(max(10 * n, 100), 10_000)
@@ -213,10 +213,10 @@ def solve(
     elif preconditioner is not None:
         preconditioner = as_inverse(preconditioner, operator)
 
-    count, width = math.prod(shift.axis), as_block(b).shape[1]
+    count, width = math.prod(added.axis), as_block(b).shape[1]
     remedy = "Solve for fewer right-hand sides or shifts at a time."
     check_fits("solve", (BLOCKS_HELD, n, count * width), b.dtype, b.device, remedy)
-    B, shifts = as_block(b).repeat(1, count), shift.for_block(width)
+    B, shifts = as_block(b).repeat(1, count), added.for_block(width)
     if start is not None:
         start = start.repeat(1, count)
     if B.numel() and not operator.hermitian:
@@ -233,8 +233,8 @@ def solve(
     X = result.solution
     if is_tracked(defect):
         X = X + implicit_term(defect, system.response, system.response, n)
-    X = X.reshape(n, count, width).movedim(1, 0).reshape(shift.axis + b.shape)
-    residual = result.residual.reshape(shift.axis + b.shape[1:])
+    X = X.reshape(n, count, width).movedim(1, 0).reshape(added.axis + b.shape)
+    residual = result.residual.reshape(added.axis + b.shape[1:])
     return Solution(X, result.iterations, result.converged, residual)
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,8 +20,10 @@ def _on_host(
     A: Tensor, b: Tensor, solve: Callable[[Tensor, Tensor], LeastSquaresSolution], plain: bool
 ) -> LeastSquaresSolution:
     result = solve_batch(A.cpu(), b.cpu(), solve, plain)
-    tensors = {name: x for name, x in vars(result).items() if isinstance(x, Tensor)}
-    return dataclasses.replace(result, **{n: to_device(x, A.device) for n, x in tensors.items()})
+    moved: dict[str, Any] = {
+        name: to_device(x, A.device) for name, x in vars(result).items() if isinstance(x, Tensor)
+    }
+    return dataclasses.replace(result, **moved)
 
 
 def solve_batch(

@@ -6,11 +6,11 @@ the row space of the matrix as it is, and the scaled one only finishes what that
 """
 
 import dataclasses
-import warnings
 
 import torch
 from torch import Tensor
 
+from torch_randnla.core.convergence import warn_at_call
 from torch_randnla.core.random import Stream
 from torch_randnla.linalg.basis import orthonormalize, project_out
 from torch_randnla.linalg.norms import column_norms
@@ -124,11 +124,11 @@ class EquilibratedLSQR:
         if not self.T.root and bool(moved.any()):
             self.shortest = False
             if last.converged and self.preconditioner is None:
-                warnings.warn(
+                warn_at_call(
                     "The columns of A differ so much in length that lsqr found a least-squares "
                     "solution which may not be the shortest. Scale the columns, or use "
                     'lstsq(method="spir").',
-                    stacklevel=2,
+                    UserWarning,
                 )
         return dataclasses.replace(last, iterations=first.iterations + last.iterations)
 
