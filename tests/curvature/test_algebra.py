@@ -78,7 +78,9 @@ def test_paired_output_probes_keep_their_covariance():
 
 
 def test_flipped_probes_are_uncorrelated_across_entries_and_examples():
-    use = SimpleNamespace(examples=SimpleNamespace(count=2), shape=(2, 2), positions=3, weight=None)
+    use = SimpleNamespace(
+        examples=SimpleNamespace(count=2), shape=(2, 2), positions=3, one_hot=False, weight=None
+    )
     block, like = MatrixBlock(0, [use], ()), torch.empty(0, dtype=torch.float64)
     block.draw(Stream(0), like, False)
     draws = [block.draw(Scripted(s), like, False) for s in itertools.product((1, -1), repeat=8)]

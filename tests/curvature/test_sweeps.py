@@ -59,13 +59,14 @@ def test_the_general_rule_can_stand_in_for_every_other(name, monkeypatch):
 def test_the_forward_total_is_the_sum_of_what_the_backward_pass_finds(name, monkeypatch):
     model, batch, criterion = zoo.CASES[name]()
     monkeypatch.setattr(swept, "_MOST_IN_A_WAVE", 2)
+    monkeypatch.setattr(swept.SweptPart, "_outside_the_sweep", lambda *args: [])
     with sampler_of(model, batch, criterion, entrywise=True, split=False, apart=True) as sampler:
         for part in sampler.parts:
             assert part.has_totals
             pieces, totals = part.sample(Stream(0), 4)
             if totals is not None:
                 first = sum(x.sum_to_size(part.strata) if x.ndim else x for _, x in pieces)
-                assert_close(first.view(-1), (totals + part.exact_totals)[:, 0])
+                assert_close(first.view(-1), totals[:, 0])
                 assert totals.shape == (part.strata, 4)
 
 
@@ -90,7 +91,12 @@ def test_flipped_and_deflated_probes_keep_each_examples_mean(name):
         (constant, offsets), *units = (
             part.sample(FixedFlips(0), 3) for _ in each_unit_probe(part.blocks)
         )
-    totals = offsets + sum(sample.totals - offsets for sample in units)
+    # The terms of shared weights are in the pieces of the first probe alone.
+    first, *others = (
+        x - x[:, :1] + sum(y for _, y in pieces)[:, None]
+        for pieces, x in [(constant, offsets), *units]
+    )
+    totals = first + sum(x - first for x in others)
     assert_close(totals, sum(means.values())[:, None].expand(-1, 3))
     base = by_number(constant, len(means))
     found = base + sum(by_number(sample.pieces, len(means)) - base for sample in units)

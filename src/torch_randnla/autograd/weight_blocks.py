@@ -248,12 +248,14 @@ class MatrixBlock(WeightBlock):
         """Flipout (Wen, Vicol, Ba, Tran and Grosse, 2018).
 
         The flips alone make the probes unbiased and uncorrelated, so one shared matrix serves all
-        draws.
+        draws. One with orthogonal rows or columns keeps the length of each input's move nearly
+        fixed, which removes much of a normalization's noise.
         """
         if self.rank_one and not entrywise:
             return rng.signs((self.count, self.shape[1]), like)
         if self._shared is None:
-            self._shared = rng.signs(self.shape, like)
+            looked_up = any(use.one_hot for use in self.uses)
+            self._shared = (rng.signs if looked_up else rng.orthogonal_signs)(self.shape, like)
         left, right = rng.signs((self.count, sum(self.shape)), like).split(self.shape, dim=1)
         return Flips(left, self._shared, right)
 

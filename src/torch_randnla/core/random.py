@@ -67,6 +67,15 @@ class Stream:
         flat = counter.signs(self.next_seed(), 0, math.prod(shape), like.dtype, like.device)
         return flat.view(tuple(shape))
 
+    def orthogonal_signs(self, shape: Sequence[int], like: Typed) -> Tensor:
+        """Random rows and columns of the least Hadamard matrix that has enough of both."""
+        digits, host = (max(shape) - 1).bit_length(), torch.device("cpu")
+        places = (self.permutation(1 << digits, host)[:size, None] for size in shape)
+        bits = ((x >> torch.arange(digits, device=host) & 1).to(like.dtype) for x in places)
+        rows, columns = (to_device(x, like.device) for x in bits)
+        # Entry (i, j) is -1 if i and j have an odd number of bits in common.
+        return (rows @ columns.T).remainder_(2).mul_(-2).add_(1)
+
     def normal(self, shape: Sequence[int], like: Typed, first_row: int = 0) -> Tensor:
         """Standard normals; complex ones, with E|g|² = 1, if ``like`` is complex.
 
@@ -124,6 +133,13 @@ class SignPool(Stream):
     def __init__(self, seed: Seed = None) -> None:
         super().__init__(seed)
         self._pool, self._left = torch.empty(0), 0
+        self._orthogonal: dict[tuple[object, ...], Tensor] = {}
+
+    def orthogonal_signs(self, shape: Sequence[int], like: Typed) -> Tensor:
+        """Always the same matrix for a shape. It suits a caller that flips its rows and columns."""
+        if (key := (*shape, like.dtype, like.device)) not in self._orthogonal:
+            self._orthogonal[key] = super().orthogonal_signs(shape, like)
+        return self._orthogonal[key]
 
     def signs(self, shape: Sequence[int], like: Typed) -> Tensor:
         size = math.prod(shape)

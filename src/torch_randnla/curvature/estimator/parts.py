@@ -7,7 +7,7 @@ the model's outputs.
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -31,6 +31,14 @@ _PAIRED_ROWS = 4
 
 def bits(mask: int) -> Iterator[int]:
     return (k for k in range(mask.bit_length()) if mask >> k & 1)
+
+
+def _by_op(blocks: Collection[WeightBlock]) -> dict[Op, list[WeightBlock]]:
+    found: dict[Op, list[WeightBlock]] = {}
+    for block in blocks:
+        for use in block.uses:
+            found.setdefault(use.op, []).append(block)
+    return found
 
 
 class CurvaturePart:
@@ -58,33 +66,35 @@ class CurvaturePart:
         self.blocks = [block for k in bits(mask) for block in blocks.get(k, ())]
         self.whole = [k for k in bits(mask) if k not in blocks]
         self.whole_params = [graph.params[k] for k in self.whole]
-        self.by_op: dict[Op, list[WeightBlock]] = {}
-        for block in self.blocks:
-            for use in block.uses:
-                self.by_op.setdefault(use.op, []).append(block)
+        self.by_op = _by_op(self.blocks)
         self.strata = self.blocks[0].count if self.blocks and not self.whole else 1
 
     def draw(self, rng: Stream, entrywise: bool = False) -> Pieces:
         raise NotImplementedError
 
     def reduced(
-        self, roots: Sequence[tuple[Any, Tensor]], reduce: Reduce
+        self,
+        roots: Sequence[tuple[Any, Tensor]],
+        reduce: Reduce,
+        only: Collection[WeightBlock] | None = None,
     ) -> tuple[list[tuple[WeightBlock, Tensor]], list[Tensor | None]]:
         """Each block's ``reduce(block, gradients)``, and the other parameters' gradients.
 
         A block is reduced as soon as the backward pass from ``roots`` has all its gradients.
+        With ``only``, the pass goes to those blocks and to nothing else.
         """
         waiting: dict[WeightBlock, dict[Op, Tensor]] = {}
         found: list[tuple[WeightBlock, Tensor]] = []
+        by_op, params = (self.by_op, self.whole_params) if only is None else (_by_op(only), [])
 
         def receive(op: Op, grad: Tensor) -> None:
-            for block in self.by_op[op]:
+            for block in by_op[op]:
                 waiting.setdefault(block, {})[op] = grad
                 if len(waiting[block]) == len(block.uses):
                     found.append((block, reduce(block, waiting.pop(block))))
 
         edges, cotangents = [root for root, _ in roots], [cotangent for _, cotangent in roots]
-        grads = self.graph.sweep(edges, cotangents, self.by_op, receive, self.whole_params)
+        grads = self.graph.sweep(edges, cotangents, by_op, receive, params)
         found += [(block, reduce(block, partial)) for block, partial in waiting.items()]
         return found, grads
 
@@ -221,19 +231,22 @@ class ResidualPart(CurvaturePart):
         roots: Sequence[tuple[Any, Tensor]],
         probes: Mapping[WeightBlock, Any],
         tangents: Mapping[WeightUse, Tensor],
-        signs: Sequence[Tensor],
+        signs: Sequence[Tensor] | None,
         entrywise: bool,
     ) -> Pieces:
-        """The pieces of v·Rv, where a backward pass from ``roots`` gives Rv."""
+        """The pieces of v·Rv, where a backward pass from ``roots`` gives Rv.
+
+        With no ``signs`` for the other parameters, they are those of these blocks alone.
+        """
 
         def reduce(block: WeightBlock, grads: dict[Op, Tensor]) -> Tensor:
             if entrywise:
                 return block.entries(grads, probes[block])
             return block.pairings(grads, probes[block], tangents)
 
-        found, products = self.reduced(roots, reduce)
+        found, products = self.reduced(roots, reduce, probes if signs is None else None)
         pieces = self._pieces(found, entrywise)
-        for k, v, h in zip(self.whole, signs, products, strict=True):
+        for k, v, h in zip(self.whole, signs or (), products, strict=signs is not None):
             if h is not None:
                 pieces.append((k, wide(v * h) if entrywise else wide(v * h).sum()))
         return pieces

@@ -29,6 +29,8 @@ from torch_randnla.curvature.split import NOT_FINITE
 OUTPUT_PROBE_COST, FULL_PROBE_COST, _LANCZOS_COST = 1.0, 2.0, 2.5
 #: A further probe in a sweep, and what a control variate adds to that.
 _SWEPT_COST, _CONTROL_COST = 0.45, 0.1
+#: The backward pass for the terms of shared weights.
+_SHARED_COST = 0.5
 #: With this many probes in a draw, its backward pass no longer counts.
 _MOST_IN_A_DRAW = 64
 _DRAWS_AT_ONCE = 32  # Bounds the samples that are held before they are summed.
@@ -42,10 +44,14 @@ WORTH_DEFLATING = 36.0
 _FIRST_STEPS = 3
 #: A greater gain than one over this is not believed, since rounding errors set in near it.
 _LEAST_SHARE = 1e-8
-#: The probes on which each stage's gain is measured: for all the units, and at least for each.
-_TRIAL_SAMPLES, _TRIAL_PROBES = 12, 4
+#: Each stage's gain is measured on this many samples of all the units, and on at least so many
+#: draws, of two probes each.
+_TRIAL_SAMPLES, _TRIAL_DRAWS = 12, 2
+#: Doubling the steps is expected to leave at most this share of the variance, even after a stage
+#: that seemed to gain less. The steps that it wastes then cost an eighth of the work at most.
+_LEAST_PROGRESS = 0.85
 #: The basis may take this many times the graph's memory, or this many bytes for a small model.
-_BASIS_SHARE, _SMALL_BASIS = 1.0, 1 << 25
+_BASIS_SHARE, _SMALL_BASIS = 1.0, 1 << 26
 
 
 def _as_rows(draws: Sequence[Pieces], strata: int, parameters: int) -> Tensor:
@@ -87,7 +93,8 @@ class Prober:
         further = _SWEPT_COST * self._swept.relative_cost + _CONTROL_COST * bool(
             self._swept.control
         )
-        return further + FULL_PROBE_COST - _SWEPT_COST, further
+        shared = _SHARED_COST * self._swept.shares_weights
+        return further + FULL_PROBE_COST - _SWEPT_COST + shared, further
 
     @property
     def _share(self) -> float:
@@ -205,29 +212,29 @@ class Prober:
         deflation = Deflation(part, room, limit // 2)
         if deflation.most_steps < 2 or not part.has_totals:
             return 0.0
-        seed, size = self.rng.next_seed(), max(_TRIAL_PROBES, _TRIAL_SAMPLES // self.strata)
-        totals = part.totals(SignPool(seed), size)
-        if totals is None or not (plain := float(totals.var(1).sum())) > 0:
+        size = 2 if part.blocks else _TRIAL_SAMPLES
+        draws = max(_TRIAL_DRAWS, _TRIAL_SAMPLES // (2 * self.strata)) if part.blocks else 1
+        # A block makes its shared matrix at its first draw, which a seed could then not repeat.
+        part.waves(self.rng, 1)
+        seeds = [self.rng.next_seed() for _ in range(draws)]
+        found = [part.totals(SignPool(seed), size) for seed in seeds]
+        totals = torch.cat([x for x in found if x is not None] or [HOST.new_zeros(1, 2)], dim=1)
+        if not (plain := float(totals.var(1).sum())) > 0:
             return 0.0
-        share, steps = 1.0, _FIRST_STEPS
-        if part.blocks:
-            self._sharing.add([(totals + part.exact_totals).cpu().double()])
-        # The trial cannot see what its probes share, and so says little if that is most of it.
-        steps *= self._share < 0.5
+        share, steps, left = 1.0, _FIRST_STEPS, totals
         while steps > deflation.steps and in_time():
             deflation.extend(min(steps, deflation.most_steps), self.rng)
-            corrections = [deflation(wave, None) for wave in part.waves(SignPool(seed), size)]
-            left = totals + torch.cat(corrections, dim=1).sum_to_size(totals.shape)
+            waves = (wave for seed in seeds for wave in part.waves(SignPool(seed), size))
+            left = totals + torch.cat([deflation(wave, None) for wave in waves], dim=1)
             before, share = share, max(float(left.var(1).sum()) / plain, _LEAST_SHARE)
             work = share * probes * (self.probe_cost + _CONTROL_COST)
             # The next doubling is expected to gain as much as the last did.
-            if work * (1 - share / before) > _LANCZOS_COST * deflation.steps:
+            if work * (1 - min(share / before, _LEAST_PROGRESS)) > _LANCZOS_COST * deflation.steps:
                 steps = min(2 * deflation.steps, deflation.most_steps)
-            else:
-                break
-        steps_taken = deflation.steps + bool(deflation.steps)
-        tally.probes += size + steps_taken
+        products = deflation.steps + bool(deflation.steps)
+        tally.probes += draws * size + products
+        work = self.cost_of(draws * size, draws) + products * _LANCZOS_COST
         if share * (self.probe_cost + _CONTROL_COST) < self.probe_cost:
             part.control, self.gain, self.drawn = deflation, 1 / share, 0
-            self._sharing.forget()
-        return size * self.probe_cost + steps_taken * _LANCZOS_COST
+            self._sharing.start_again(left.cpu().double().split(size, dim=1))
+        return work

@@ -1,20 +1,23 @@
 """The second-order term of a weight that is used again on something that it has already moved.
 
 If the probe V has given the use's input the tangent t, the term is 2 g·(Vt), with g the loss's
-gradient at the use's output. Each class gives the slopes 2V'g, whose product with t is that term.
+gradient at the use's output. The other weights' probes have a part in t, but would add only noise.
+So the term is found apart from the sweep, by a backward pass of 2V'g that only the shared weights
+receive. Each class gives the root of that pass and its cotangent.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_randnla.autograd.examples import ExampleAxis
-from torch_randnla.autograd.graph import Port, backward
+from torch_randnla.autograd.graph import Port
 from torch_randnla.autograd.weight_blocks import MatrixBlock, WeightBlock
 from torch_randnla.autograd.weight_uses import EmbeddingUse, LinearUse, WeightUse
 from torch_randnla.core.precision import wide
-from torch_randnla.curvature.estimator.probes import Wave
+from torch_randnla.curvature.estimator.probes import BlockProbe
 
 
 def multiplied_by(use: WeightUse) -> Port:
@@ -30,16 +33,9 @@ class SharedWeight:
     def __init__(self, block: WeightBlock, use: WeightUse, g: Tensor) -> None:
         self.block, self.use, self._twice = block, use, 2 * wide(g)
 
-    def slopes(self, wave: Wave) -> Tensor:
-        probes, g, found = wave.of_block[self.block], self._twice, []
-        flips, inputs = wave.flips_of(self.block, g.ndim), [multiplied_by(self.use).edge]
-        for k in range(wave.size):
-            tangent = probes[k % len(probes)].tangent(self.use)
-            cotangent = g if flips is None else g * flips[k]
-            (slope,) = backward([tangent], [cotangent.sum_to_size(tangent.shape)], inputs)
-            assert slope is not None
-            found.append(slope)
-        return torch.stack(found)
+    def root(self, probe: BlockProbe) -> tuple[Any, Tensor]:
+        with torch.enable_grad():
+            return probe.tangent(self.use).expand(self._twice.shape), self._twice
 
 
 class TiedOutput:
@@ -61,7 +57,7 @@ class TiedOutput:
 
     @staticmethod
     def applies(block: WeightBlock, use: WeightUse, others: Sequence[WeightUse]) -> bool:
-        """Whether ``others``, the uses through which the probe enters, are a few plain lookups."""
+        """Whether ``others``, the block's other uses, are a few plain lookups."""
         lookups = [
             other
             for other in others
@@ -75,13 +71,10 @@ class TiedOutput:
         turned = all((use in transposed) != (lookup in transposed) for lookup in lookups)
         return last and turned and sum(lookup.positions for lookup in lookups) < 2 * rows
 
-    def slopes(self, wave: Wave) -> Tensor:
-        (probe,), shape = wave.of_block[self.block], multiplied_by(self.use).shape
-        count, examples = self.block.count, self.use.examples
-        rows = [
-            x.examples.split(probe.tangent(x)).reshape(count, -1, shape[-1]) for x in self._lookups
-        ]
-        slope = self._twice @ torch.cat(rows, dim=1)
-        slope = examples.join(slope.view(count, *shape[:-2], -1, examples.run, shape[-1]))
-        flips = wave.flips_of(self.block, len(shape))
-        return slope[None] if flips is None else slope * flips
+    def root(self, probe: BlockProbe) -> tuple[Any, Tensor]:
+        examples, port = self.use.examples, multiplied_by(self.use)
+        *front, _, width = port.shape
+        moves = (x.examples.split(probe.tangent(x)) for x in self._lookups)
+        slope = self._twice @ torch.cat([x.reshape(len(x), -1, width) for x in moves], dim=1)
+        slope = examples.join(slope.view(len(slope), *front, -1, examples.run, width))
+        return port.edge, slope.to(port.dtype)

@@ -1,6 +1,7 @@
 """How much of their variance the probes of one draw share, and so how many a draw should have."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -44,9 +45,11 @@ class Sharing:
     def turn_to_other_strata(self) -> None:
         self._earlier, self._draws = self._pooled(), []
 
-    def forget(self) -> None:
-        """Keep the share only as a first guess, for probes that have changed."""
+    def start_again(self, trial: Sequence[Tensor]) -> None:
+        """For probes that have changed, keep the share only as a first guess beside a trial's."""
         self._earlier, self._draws = (self.share * _PRIOR_FREEDOM, _PRIOR_FREEDOM), []
+        self.add(list(trial))
+        self.turn_to_other_strata()
 
 
 def worth_of(probes: int, share: float) -> float:

@@ -1,7 +1,7 @@
 """Probing a part of the Hessian by forward sweeps, of which few need a backward pass."""
 
 import functools
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -21,7 +21,7 @@ from torch_randnla.curvature.estimator.parts import (
     ResidualPart,
 )
 from torch_randnla.curvature.estimator.probes import BlockProbe, Features, Wave, flipped_features
-from torch_randnla.curvature.estimator.shared_weights import SharedWeight, TiedOutput, multiplied_by
+from torch_randnla.curvature.estimator.shared_weights import SharedWeight, TiedOutput
 
 #: The entries of a sweep's widest tangent. More probes at once hide the cost of each call, until
 #: they no longer fit a CPU's cache. An accelerator wants far more.
@@ -40,7 +40,7 @@ class Sample(NamedTuple):
     Attributes:
         pieces: Those of the first probe.
         totals: Those of all the probes, as (examples, probes) or as (1, probes). They leave out
-            the exact terms that are in the pieces.
+            the exact terms and those of shared weights, which are in the pieces.
     """
 
     pieces: Pieces
@@ -78,7 +78,7 @@ class SweptPart(ResidualPart):
         self._losses: dict[Port, list[LossHessian]] = {}
         for hessian in loss_hessians if name == GaussNewtonPart.name else ():
             self._losses.setdefault(hessian.port, []).append(hessian)
-        self._shared: dict[Port, list[SharedWeight | TiedOutput]] = {}
+        self._shared: list[SharedWeight | TiedOutput] = []
         self._first: dict[Op, Tensor] = {}
         self._own: dict[bool, Pieces] = {}
         self._with_graph: set[WeightUse] = set()
@@ -98,20 +98,16 @@ class SweptPart(ResidualPart):
         first = {op: gradients[op][0] for op in kept if op in gradients}
         self._first = {use.op: first[use.op] for b, use in pairs if b.curved and use.op in first}
         gradients = {op: gradients[op] for op in bent if op in gradients}
-        feeding = [(block, use) for block, use in feeding if use.op in first]
-        watched = [*self._losses, *(multiplied_by(use) for _, use in feeding)]
-        sources = [*(Port(op, 0) for op in self._uses_at), *self.leaves]
-        sweep = TangentSweep(self.graph, sources, gradients, watched, self._examples)
-        for block, use in feeding:
-            entering: Any = [u for u in block.uses if Port(u.op, 0) in sweep.sources]
-            term: SharedWeight | TiedOutput
-            if TiedOutput.applies(block, use, entering):
-                term = TiedOutput(block, use, first[use.op], entering)
+        for block, use in (pair for pair in feeding if pair[1].op in first):
+            others: Any = [other for other in block.uses if other is not use]
+            if TiedOutput.applies(block, use, others):
+                self._shared.append(TiedOutput(block, use, first[use.op], others))
             else:
-                term = SharedWeight(block, use, first[use.op])
+                self._shared.append(SharedWeight(block, use, first[use.op]))
                 self._with_graph.add(use)
-            self._shared.setdefault(multiplied_by(use), []).append(term)
-        return sweep
+        del first
+        sources = [*(Port(op, 0) for op in self._uses_at), *self.leaves]
+        return TangentSweep(self.graph, sources, gradients, self._losses, self._examples)
 
     @functools.cached_property
     def entering(self) -> dict[WeightBlock, list[WeightUse]]:
@@ -122,10 +118,12 @@ class SweptPart(ResidualPart):
 
     @functools.cached_property
     def _features(self) -> dict[WeightBlock, Features | None]:
-        return {
-            block: flipped_features(block, [*uses, *self._with_graph.intersection(block.uses)])
-            for block, uses in self.entering.items()
-        }
+        return {block: flipped_features(block, uses) for block, uses in self.entering.items()}
+
+    @property
+    def shares_weights(self) -> bool:
+        """Whether each draw takes a second backward pass."""
+        return bool(self.sweep and self._shared)
 
     @property
     def has_totals(self) -> bool:
@@ -136,8 +134,10 @@ class SweptPart(ResidualPart):
     def relative_cost(self) -> float:
         """The cost of a probe over that of one that sweeps all the graph by written-out rules."""
         sweep, ops = self.sweep, len(self.graph.ops)
-        loops = sweep.loops + len(self._with_graph)
-        return max(sweep.bytes / max(self.graph.bytes(), 1), _LEAST_COST) + _LOOP_COST * loops / ops
+        return (
+            max(sweep.bytes / max(self.graph.bytes(), 1), _LEAST_COST)
+            + _LOOP_COST * sweep.loops / ops
+        )
 
     @property
     def wave_size(self) -> int:
@@ -165,27 +165,19 @@ class SweptPart(ResidualPart):
         signs_of = {leaf: rng.signs((size, *p.shape), p) for leaf, p in pairs}
         return Wave(size, of_block, self._features, flips, signs_of)
 
-    def _watch(self, wave: Wave | None, port: Port, t: Tensor, terms: Terms) -> None:
+    def _watch(self, port: Port, t: Tensor, terms: Terms) -> None:
         for hessian in self._losses.get(port, ()):
             terms.pair(port, t, torch.stack([hessian.multiply(row) for row in t]).to(t.dtype))
-        for term in self._shared.get(port, ()) if wave else ():
-            assert wave is not None
-            terms.pair(port, t, term.slopes(wave).to(t.dtype))
 
     def run(
         self,
         size: int,
         moves: Callable[[Port], Sequence[Move]],
-        wave: Wave | None = None,
         totals: bool = False,
         seeds: bool = False,
     ) -> tuple[Tensor | None, list[tuple[Any, Tensor]]]:
-        """A sweep's totals, and the roots of its backward pass.
-
-        With no ``wave`` to give the probes, the terms between the uses of one weight are left out.
-        """
-        watcher = functools.partial(self._watch, wave)
-        found, at_ports = self.sweep.run(size, moves, watcher, totals, seeds)
+        """A sweep's totals, and the roots of its backward pass."""
+        found, at_ports = self.sweep.run(size, moves, self._watch, totals, seeds)
         return found, [(port.edge, x.to(port.dtype)) for port, x in at_ports.items()]
 
     def _moves(self, wave: Wave, kept: dict[Hashable, Tensor] | None, port: Port) -> list[Move]:
@@ -193,22 +185,32 @@ class SweptPart(ResidualPart):
             return [(wave.signs[port], None)]
         return wave.moves(self._uses_at[port.op], kept)
 
-    def _detail(self, wave: Wave, roots: Collection[Any], entrywise: bool) -> Pieces:
-        probes = {block: own[0] for block, own in wave.of_block.items()}
+    def _paired(
+        self,
+        roots: Sequence[Any],
+        probes: Mapping[WeightBlock, BlockProbe],
+        signs: Any,
+        entrywise: bool,
+    ) -> Pieces:
         tangents = {use: t for probe in probes.values() for use, t in probe.tangents.items()}
-        signs = [x[0] for x in wave.signs.values()]
         given = {block: probe.probe for block, probe in probes.items()}
-        return self.paired(list(roots), given, tangents, signs, entrywise) + self._exact(entrywise)
+        return self.paired(roots, given, tangents, signs, entrywise)
 
-    def _exact(self, entrywise: bool) -> Pieces:
+    def _detail(self, wave: Wave, roots: Sequence[Any], entrywise: bool) -> Pieces:
+        probes = {block: own[0] for block, own in wave.of_block.items()}
+        return self._paired(roots, probes, [x[0] for x in wave.signs.values()], entrywise)
+
+    def _outside_the_sweep(self, wave: Wave, entrywise: bool) -> Pieces:
+        """The terms of shared weights, and the exact ones of functions of the weights."""
         if entrywise not in self._own:
             self._own[entrywise] = self.own_curvature(self._first, entrywise) if self._first else []
-        return self._own[entrywise]
-
-    @property
-    def exact_totals(self) -> Tensor | float:
-        """What a draw's pieces have and its totals lack, as (examples, 1)."""
-        return sum(x[:, None] for _, x in self._exact(False))
+        probes: dict[WeightBlock, BlockProbe] = {}
+        for block in dict.fromkeys(term.block for term in self._shared):
+            probes[block] = wave.of_block[block][0]
+        roots = [term.root(probes[term.block]) for term in self._shared]
+        return (self._paired(roots, probes, None, entrywise) if roots else []) + self._own[
+            entrywise
+        ]
 
     def waves(self, rng: Stream, probes: int, entrywise: bool = False) -> Iterator[Wave]:
         """The probes of one draw, as many at a time as a sweep should carry."""
@@ -222,10 +224,12 @@ class SweptPart(ResidualPart):
         totals = []
         for k, wave in enumerate(self.waves(rng, probes, entrywise)):
             first, moves = detailed and k == 0, functools.partial(self._moves, wave, kept)
-            found, roots = self.run(wave.size, moves, wave, totals=probes > 1, seeds=first)
+            found, roots = self.run(wave.size, moves, totals=probes > 1, seeds=first)
             if first:
                 pieces = self._detail(wave, roots, entrywise)
             del roots
+            if first:
+                pieces += self._outside_the_sweep(wave, entrywise)
             correction = self.control(wave, pieces if first else None) if self.control else None
             if found is not None:
                 totals.append(found if correction is None else found + correction)
