@@ -53,7 +53,8 @@ def hessian_trace(
             returns a loss or an object with ``.loss``.
         batch_loss: ``batch_loss(model, batch)`` returns the loss, for all other cases.
         params: Parameters, submodules, or names and patterns such as ``"q_proj"`` and
-            ``"*.bias"``. The default is all that require grad.
+            ``"*.bias"``. The default is all that require grad. Input tensors and activations
+            that require grad give the trace in those.
         eval_mode: Run every module in evaluation mode, which is the default. With ``False`` each
             keeps its mode, and ``seed`` fixes the dropout masks.
         rtol: Stop once ``stderr ≤ max(atol, rtol * |value|)``. The default is 0.01.

@@ -56,14 +56,14 @@ class BatchRun:
         self._sharing = sharing
         self.start(build(None, split))
 
-    def start(self, sampler: Sampler) -> None:
-        """Forget any samples, and take the parts of this sampler."""
+    def start(self, sampler: Sampler, tallies: dict[PartKey, Tally] | None = None) -> None:
+        """Take the parts of this sampler, with these samples of them or with none."""
         self.weight, self.obstacles, self.split = sampler.weight, sampler.obstacles, sampler.split
         self.exact = exact_columns(sampler.exact, self.groups)
         self.difficulty, self._loss = sampler.difficulty(), sampler.loss
         self._use(sampler, focused=False)
-        self.tallies: dict[PartKey, Tally] = {}
-        for key, prober in self.probers.items():
+        self.tallies = tallies or {}
+        for key, prober in () if tallies else self.probers.items():
             difficulty = HOST.new_ones(prober.strata)
             if self.difficulty and key.by_example and self.difficulty.get(key.name, HOST).any():
                 difficulty = self.difficulty[key.name] + 1e-6 * self.difficulty[key.name].mean()

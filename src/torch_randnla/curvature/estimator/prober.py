@@ -200,11 +200,18 @@ class Prober:
         return untried and probes * self.probe_cost >= WORTH_DEFLATING
 
     def deflate(
-        self, tally: Tally, probes: float, limit: int, in_time: Callable[[], bool]
+        self,
+        tally: Tally,
+        variance: float | None,
+        probes: float,
+        limit: int,
+        in_time: Callable[[], bool],
     ) -> float:
         """Extend the bases while that is cheaper than the ``probes`` that it saves.
 
-        Every stage is tried on the same probes, which are never samples. Returns the work done.
+        Every stage is tried on the same probes, which are never samples. The gain is taken over
+        the ``variance`` that the plan expects of a plain probe, if it is given, so that the plan
+        goes on with the trial's own figure. Returns the work done.
         """
         part, self._tried_deflation = self._swept, True
         assert part is not None
@@ -221,13 +228,15 @@ class Prober:
         totals = torch.cat([x for x in found if x is not None] or [HOST.new_zeros(1, 2)], dim=1)
         if not (plain := float(totals.var(1).sum())) > 0:
             return 0.0
+        # The plan's variance also has the terms of shared weights, and rests on few samples.
+        seen = min(max(plain * self.scale**2 / variance, 0.5), 2.0) if variance else 1.0
         share, steps, left = 1.0, _FIRST_STEPS, totals
         while steps > deflation.steps and in_time():
             deflation.extend(min(steps, deflation.most_steps), self.rng)
             waves = (wave for seed in seeds for wave in part.waves(SignPool(seed), size))
             left = totals + torch.cat([deflation(wave, None) for wave in waves], dim=1)
             before, share = share, max(float(left.var(1).sum()) / plain, _LEAST_SHARE)
-            work = share * probes * (self.probe_cost + _CONTROL_COST)
+            work = share * seen * probes * (self.probe_cost + _CONTROL_COST)
             # The next doubling is expected to gain as much as the last did.
             if work * (1 - min(share / before, _LEAST_PROGRESS)) > _LANCZOS_COST * deflation.steps:
                 steps = min(2 * deflation.steps, deflation.most_steps)
@@ -235,6 +244,6 @@ class Prober:
         tally.probes += draws * size + products
         work = self.cost_of(draws * size, draws) + products * _LANCZOS_COST
         if share * (self.probe_cost + _CONTROL_COST) < self.probe_cost:
-            part.control, self.gain, self.drawn = deflation, 1 / share, 0
+            part.control, self.gain, self.drawn = deflation, 1 / (share * seen), 0
             self._sharing.start_again(left.cpu().double().split(size, dim=1))
         return work

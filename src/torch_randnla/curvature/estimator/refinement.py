@@ -14,7 +14,6 @@ from torch_randnla.curvature.estimator.allocation import PassTarget, cheapest_dr
 from torch_randnla.curvature.estimator.batch_run import FREEDOM, REPEATS, SETUP_COST, BatchRun
 from torch_randnla.curvature.estimator.ledger import Ledger, PartKey
 from torch_randnla.curvature.estimator.prober import WORTH_DEFLATING
-from torch_randnla.curvature.estimator.sampler import Sampler
 from torch_randnla.curvature.estimator.tally import HOST, Tally, last
 
 #: A variance this many times below the one that is allowed need not be known well.
@@ -23,6 +22,8 @@ _NEGLIGIBLE = 25
 _DETAILED_SAMPLES = 96
 #: A pass that would cost this many gradient passes first tries the other way to divide the Hessian.
 _WORTH_COMPARING = 150.0
+#: What deflation is expected to gain on the whole Hessian, beyond what it would on R alone.
+_LIKELY_GAIN = 4.0
 #: The most work between two looks at the variance, which also move the progress bar.
 _LONGEST_RUN = 64.0
 
@@ -132,7 +133,11 @@ class Refinement:
             return False
         # A variance near zero, as of a trace near zero, must not ask for more than can be drawn.
         limit = self._limit()
-        work = prober.deflate(run.tallies[key], min(probes, 100 * limit), limit, run.pace.in_time)
+        tally, probes = run.tallies[key], min(probes, 100 * limit)
+        variance = float(run.predicted_variances(self.ledger)[key].sum()) / run.weight**2
+        work = prober.deflate(
+            tally, None if run.focused else variance, probes, limit, run.pace.in_time
+        )
         run.work += work
         if not run.focused:
             self._deflated[key] = prober.gain, work
@@ -154,43 +159,40 @@ class Refinement:
                 return True
         return False
 
-    def _least_work(self) -> float:
-        """The cost of the whole batch on its present methods, once those have been chosen."""
-        while True:
-            variances, allowance, _ = self._shortfall()
-            if not variances or not self._changes_method(variances, allowance):
-                return self._plan(variances, allowance)[1] if variances else 0.0
+    def _plain_work(self) -> float:
+        """The batch's cost without deflation, if each part is enumerated where that is cheaper."""
+        run = self.run
+        variances, allowance, _ = self._shortfall()
+        rates = {key: float(v.sum()) for key, v in variances.items()}
+        costs = {key: run.probers[key].probe_cost / run.probers[key].worth for key in rates}
+        works = [least_work(rates, costs, allowance)]
+        for key in rates:
+            others = {other: rate for other, rate in rates.items() if other != key}
+            works.append(run.probers[key].exact_work()[1] + least_work(others, costs, allowance))
+        return min(works)
 
     def _compare(self) -> None:
-        """Try the other way to divide the Hessian, and keep the one that leaves less work."""
-        run = self.run
-        assert run.sampler is not None
-        if run.split and run.sampler.is_coupled:
-            # Only probes of the weights can be deflated, and a coupled batch is mostly spiked.
-            variances, allowance, _ = self._shortfall()
-            cost = self._plan(variances, allowance)[1] if variances else 0.0
-            exact = sum(prober.exact_work()[1] for prober in run.probers.values())
-            if min(cost, exact) > WORTH_DEFLATING and (other := run.sampler.other_way()):
-                self._restart(other)
+        """Try the other way to divide the Hessian, and keep the one that promises less work."""
+        run, work = self.run, self._plain_work()
+        could_deflate = run.split and work > WORTH_DEFLATING
+        if not (could_deflate or work * (self.target.batches or 1) > _WORTH_COMPARING):
             return
-        work, batches = self._least_work(), self.target.batches or 1
-        if work * batches < _WORTH_COMPARING or work < SETUP_COST or not run.pace.in_time():
+        if work < SETUP_COST or not run.pace.in_time() or run.sampler is None:
             return
         if (other := run.sampler.other_way()) is None:
             return
-        first, deflated = dict(vars(run)), self._deflated
-        self._restart(other)
-        if self._least_work() > work:
-            self._other_work += sum(tally.probes for tally in run.tallies.values())
-            self._other_work -= sum(tally.probes for tally in first["tallies"].values())
-            vars(run).update(first, work=run.work)
-            self._deflated = deflated
-
-    def _restart(self, sampler: Sampler) -> None:
-        self._other_work += sum(tally.probes for tally in self.run.tallies.values())
-        self._deflated = {}
-        self.run.start(sampler)
-        self.run.begin(self.ledger)
+        works, tallies = {run.split: work}, run.tallies
+        run.start(other)
+        run.begin(self.ledger)
+        works[run.split] = self._plain_work()
+        # Only probes of the weights can be deflated, and G is the part that gains most by it.
+        works[False] = min(works[False], max(works[False] / _LIKELY_GAIN, WORTH_DEFLATING))
+        if works[run.split] > works[not run.split]:
+            dropped, first = run.tallies, other.other_way()
+            assert first is not None
+            run.start(first, tallies)
+            tallies = dropped
+        self._other_work += sum(tally.probes for tally in tallies.values())
 
     def _report(self, left: float) -> None:
         run, target = self.run, self.target
