@@ -23,6 +23,12 @@ REPEATS, FREEDOM = 16, 12
 SETUP_COST = 3.0
 
 
+def is_known(noise: Noise) -> bool:
+    """Whether enough strata have been repeated to lend their relative variance to the others."""
+    # One outlier holds the degrees of freedom down for good, so that many repeats must do too.
+    return noise.repeats >= (REPEATS if noise.freedom() >= FREEDOM else 8 * REPEATS)
+
+
 class BatchRun:
     """The samples of one batch.
 
@@ -166,5 +172,4 @@ class BatchRun:
     def begin(self, ledger: Ledger) -> None:
         """Draw once, or twice while the variance of a draw is not yet known."""
         for key in self.tallies:
-            pooled = ledger.pooled(key)
-            self.draw(key, 1 if pooled.repeats >= REPEATS and pooled.freedom() >= FREEDOM else 2)
+            self.draw(key, 1 if is_known(ledger.pooled(key)) else 2)

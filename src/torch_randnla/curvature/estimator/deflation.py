@@ -26,6 +26,9 @@ from torch_randnla.curvature.estimator.parts import Pieces
 from torch_randnla.curvature.estimator.probes import Wave, broadcast_shape
 from torch_randnla.curvature.estimator.swept import SweptPart
 
+#: Vectors that overlap by less are left as they are. That costs a little variance, and no bias.
+_ORTHOGONAL = 1e-3
+
 
 class _Segment:
     """One weight's entries in the units' vectors, which are the rows of a matrix."""
@@ -203,12 +206,14 @@ class Deflation:
 
     def _append(self, w: Tensor, known: int, scale: Tensor | float) -> Tensor:
         """Make w the vector after the ``known`` ones, and return its length."""
-        if known:
-            # The recurrence has removed all but rounding errors, which would otherwise grow.
-            basis = self._basis[:, :known]
-            w[:, None].baddbmm_(self._duals(w)[:, None] @ basis.mT, basis, alpha=-1)
-        dual = self._duals(w)
+        dual, basis = self._duals(w), self._basis[:, :known]
         length = torch.linalg.vecdot(w, dual).clamp_min(0).sqrt()
+        # The recurrence has removed all but rounding errors, which grow from step to step.
+        overlaps = dual[:, None] @ basis.mT
+        if (overlaps.abs() > _ORTHOGONAL * length[:, None, None]).any():
+            w[:, None].baddbmm_(overlaps, basis, alpha=-1)
+            dual = self._duals(w)
+            length = torch.linalg.vecdot(w, dual).clamp_min(0).sqrt()
         # Where nothing but rounding is left, the unit's further vectors are zero.
         alive = length > eps(w.dtype) ** 0.4 * scale
         inverse = torch.where(alive, 1 / length, 0)[:, None]

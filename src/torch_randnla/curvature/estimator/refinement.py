@@ -11,7 +11,13 @@ from typing import Any
 from torch import Tensor
 
 from torch_randnla.curvature.estimator.allocation import PassTarget, cheapest_draws, least_work
-from torch_randnla.curvature.estimator.batch_run import FREEDOM, REPEATS, SETUP_COST, BatchRun
+from torch_randnla.curvature.estimator.batch_run import (
+    FREEDOM,
+    REPEATS,
+    SETUP_COST,
+    BatchRun,
+    is_known,
+)
 from torch_randnla.curvature.estimator.ledger import Ledger, PartKey
 from torch_randnla.curvature.estimator.prober import WORTH_DEFLATING
 from torch_randnla.curvature.estimator.tally import HOST, Tally, last
@@ -107,7 +113,7 @@ class Refinement:
             own, total = tally.noise().scaled(run.weight), pooled[key].total()
             unsure = own.own_error(pooled[key]) > final**2 / FREEDOM
             if self.target.may_be_last(self.index) and last(pooled[key].lone):
-                unsure |= pooled[key].repeats < REPEATS or pooled[key].freedom() < FREEDOM
+                unsure |= not is_known(pooled[key])
             # Past this many draws, what is still unsure lies in earlier batches.
             needed = unsure and tally.draws <= REPEATS
             if needed and total * _NEGLIGIBLE > ledger.variance() + allowance:
