@@ -33,7 +33,7 @@ class Op(Node):
         top: Whether the loss is piecewise linear in its inputs, through this op.
     """
 
-    __slots__ = ("_shapes", "consumers", "depends", "inputs", "top")
+    __slots__ = ("_dtypes", "_shapes", "consumers", "depends", "inputs", "top")
 
     def __init__(self, node: Any) -> None:
         super().__init__(node)
@@ -47,8 +47,15 @@ class Op(Node):
     def shapes(self) -> list[tuple[int, ...]]:
         """The shapes of its outputs."""
         if self._shapes is None:
-            self._shapes = [tuple(output.shape) for output in outputs_of(self.node)]
+            outputs = outputs_of(self.node)
+            self._shapes = [tuple(output.shape) for output in outputs]
+            self._dtypes = [output.dtype for output in outputs]
         return self._shapes
+
+    @property
+    def dtypes(self) -> list[torch.dtype]:
+        """Those of its outputs. They are read with the shapes, since either read is slow."""
+        return self._dtypes if self.shapes else []
 
     @property
     def ports(self) -> list["Port"]:
@@ -88,11 +95,11 @@ class Port(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.op.shapes[self.number]
+        return (self.op._shapes or self.op.shapes)[self.number]
 
     @property
     def dtype(self) -> torch.dtype:
-        return outputs_of(self.op.node)[self.number].dtype
+        return self.op.dtypes[self.number]
 
     @property
     def edge(self) -> GradientEdge:
@@ -214,7 +221,7 @@ def bytes_of(ops: Collection[Op]) -> int:
     """The size of the outputs of those ops that make new tensors."""
     views = RESHAPES | TRANSPOSES | {"AccumulateGrad"}
     return sum(
-        math.prod(shape) * outputs_of(op.node)[0].dtype.itemsize
+        math.prod(shape) * op.dtypes[0].itemsize
         for op in ops
         if op.kind not in views
         for shape in op.shapes

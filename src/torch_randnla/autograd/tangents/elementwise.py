@@ -137,7 +137,9 @@ def fuse(
         key = (b, a) if (b, a) in quadratic else (a, b)
         term = times(times(c, ca), cb)
         assert isinstance(term, Tensor)
-        term = term.sum_to_size(np.broadcast_shapes(a.shape, b.shape))
+        term = term.sum_to_size(
+            a.shape if a.shape == b.shape else np.broadcast_shapes(a.shape, b.shape)
+        )
         quadratic[key] = quadratic[key] + term if key in quadratic else term
     combined: Combination = {}
     for slot, slope in slopes.items() if task.pushes else ():

@@ -17,9 +17,10 @@ _Move = Callable[[Tensor], Tensor | Sequence[Tensor]]
 
 
 def _reshape(task: Task) -> _Move:
-    shape, like = (-1, *task.op.shapes[0]), outputs_of(task.op.node)[0]
     if task.op.kind == "ToCopy":
+        like = outputs_of(task.op.node)[0]
         return lambda t: t.to(like.device, like.dtype)
+    shape = (-1, *task.op.shapes[0])
     return lambda t: t.reshape(shape)
 
 

@@ -58,8 +58,10 @@ def output_gradients(graph: Graph, ops: Iterable[Op]) -> dict[Op, dict[int, Tens
 
 def _is_plain(op: Op) -> bool:
     """Whether the written-out rules apply, which assume real tensors with some entries."""
-    ports = (Port(op, 0), *op.ports)
-    return all(0 not in port.shape and not port.dtype.is_complex for port in ports)
+    for source, number in ((op, 0), *filter(None, op.inputs)):
+        if 0 in source.shapes[number] or source.dtypes[number].is_complex:
+            return False
+    return True
 
 
 class TangentSweep:
