@@ -18,6 +18,8 @@ from benchmarks.monitor_runs import cached
 from examples.real_data import mnist
 
 UNSEEN = 10**6  # The numbers of batches that training has not used start here.
+#: The repeats on one batch, the monitors of one run, and the batches of a reference.
+WORK = {"byte_gpt": (60, 3, 16), "llama": (80, 5, 32), "mixtral": (80, 5, 32)}
 
 
 def rms(x):
@@ -141,7 +143,7 @@ def main():
     for name in ["byte_gpt"] if tiny else arguments.names:
         run = monitor_runs.problem(name, tiny)
         weights = monitor_runs.checkpoints(name, 100 if tiny else 2000, tiny)
-        repeats, count, batches = (3, 1, 2) if tiny else (80, 5, 32)
+        repeats, count, batches = (3, 1, 2) if tiny else WORK[name]
         band = band_of_one_measurement(name, run, weights, repeats, keep)
         monitors = curves(name, run, weights, count, keep)
         rows.append(

@@ -6,6 +6,7 @@ import pickle
 import tracemalloc
 from collections import OrderedDict
 
+import numpy as np
 import pandas as pd
 import pytest
 import torch
@@ -69,6 +70,46 @@ def test_the_default_measurement_is_unbiased_and_its_interval_covers(name):
     assert (values.mean() - truth).abs() < 3.5 * values.std() / 10 + 1e-9
     intervals = (run.interval() for run in runs)
     assert sum(low - 1e-9 <= truth <= high + 1e-9 for low, high in intervals) >= 88
+
+
+def test_half_a_batch_gives_honest_errors_for_the_batch_and_for_the_population():
+    model, criterion, (x, y) = zoo.mlp().double(), nn.CrossEntropyLoss(), batches(1, 24)[0]
+    x = x.double() * torch.linspace(0.3, 2, 24)[:, None]
+    each = torch.stack(
+        [
+            torch.func.hessian(
+                lambda w, a=a, b=b: criterion(
+                    torch.func.functional_call(model, {"0.weight": w}, a), b
+                )
+            )(model[0].weight.detach())
+            .flatten(0, 1)
+            .flatten(1)
+            .trace()
+            for a, b in zip(x, y, strict=True)
+        ]
+    ).numpy(force=True)
+    monitor = rla.TraceMonitor(model, criterion, every=1, params="0.weight", seed=0)
+    runs = [monitor.step((x, y)) for _ in range(100)]
+    assert {run.examples for run in runs} == {12}
+    values, errors, of_data = np.array([run.totals[:3] for run in runs]).T
+    assert abs(values.mean() - each.mean()) < 3.5 * values.std() / 10
+    assert np.mean(errors**2) ** 0.5 == pytest.approx(values.std(), rel=0.2)
+    assert np.mean(of_data**2) ** 0.5 == pytest.approx(each.std() / 24**0.5, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"criterion": nn.CrossEntropyLoss(reduction="sum")},
+        {"batch_loss": lambda m, b: F.cross_entropy(m(b[0]), b[1], reduction="none").sum()},
+        {"batch_loss": lambda m, b: (m(b[0]) @ m(b[0]).T).logsumexp(1).mean()},
+        {"criterion": F.cross_entropy, "params": "2"},
+        {"criterion": F.cross_entropy, "probes": 2},
+        {"criterion": F.cross_entropy, "data": batches(1)},
+    ],
+)
+def test_the_whole_batch_is_measured_where_half_would_be_wrong_or_save_little(options):
+    assert rla.TraceMonitor(zoo.mlp(), **options).step(batches(1)[0]).examples == 16
 
 
 def test_fixed_data_a_tolerance_and_the_top_eigenvalue():

@@ -18,12 +18,14 @@ from torch_randnla.core.group import Group
 from torch_randnla.core.threads import claim
 from torch_randnla.core.undo import set_grad_mode, set_until_exit, undoing
 from torch_randnla.curvature.batches import Batches, copy_to, example_counts, take, tensors_of
-from torch_randnla.curvature.estimator.run import MAX_PROBES, Observer, trace_run
+from torch_randnla.curvature.estimator.one_pass import Observer
+from torch_randnla.curvature.estimator.run import MAX_PROBES, trace_run
 from torch_randnla.curvature.examples import count_along
 from torch_randnla.curvature.model_call import Criterion
 from torch_randnla.curvature.objective import Objective
 from torch_randnla.curvature.operators import EmpiricalFisher, GaussNewton, Hessian
 from torch_randnla.curvature.passes import Build, DataLoss
+from torch_randnla.curvature.reduction import Reduction
 from torch_randnla.curvature.results import TraceEstimate
 from torch_randnla.curvature.split import HessianSplit
 from torch_randnla.operators.base import LinearOperator
@@ -78,11 +80,14 @@ class Measurement:
         seed: The seed of the probes.
         draw_seed: The seed of the model's own draws, and of the order of the data.
         share: Whether to keep the trace's graph for other quantities.
+
+    Attributes:
+        axis: The axis of a batch's examples, once `can_cut` has found it.
     """
 
     def __init__(self, setup: Setup, data: Any, seed: int, draw_seed: int, share: bool) -> None:
         self.setup, self.seed, self.draw_seed, self._share = setup, seed, draw_seed, share
-        self._source, self._limit, self._axis = data, 0, 0
+        self._source, self._limit, self.axis = data, 0, 0
         self._splits: dict[str, HessianSplit] = {}
         self._matrix: LinearOperator | None = None
 
@@ -106,7 +111,7 @@ class Measurement:
 
     @property
     def data(self) -> Any:
-        return _Pieces(self._whole, self._limit, self._axis) if self._limit else self._whole
+        return _Pieces(self._whole, self._limit, self.axis) if self._limit else self._whole
 
     def cut(self, limit: int | None) -> None:
         """From now on take at most ``limit`` examples at a time, or with None whole batches."""
@@ -122,7 +127,7 @@ class Measurement:
             loss = self._loss(self._whole, "hessian")
             with self.group.agree():
                 cuttable = all(map(loss.reduction.can_cut, loss.batches.peek(1)))
-        self._axis = loss.reduction.axis
+        self.axis = loss.reduction.axis
         return all(self.group.gather(cuttable))
 
     def _loss(self, data: Any, curvature: str) -> DataLoss:
@@ -142,7 +147,7 @@ class Measurement:
 
     def largest_batch(self) -> int:
         """The most examples that any rank now takes at a time. This is a collective."""
-        own = max((count_along(batch, self._axis) for batch in self._known_batches()), default=0)
+        own = max((count_along(batch, self.axis) for batch in self._known_batches()), default=0)
         most = max(self.group.gather(own))
         return min(most, self._limit or most)
 
@@ -160,7 +165,11 @@ class Measurement:
         data = Batches(self.data).data
         return isinstance(data, list | tuple) and len(data) == 1 and not self.objective.sharded
 
-    def trace(self, curvature: str, rtol: float | None, probes: int | None) -> TraceEstimate:
+    def trace(
+        self, curvature: str, rtol: float | None, probes: int | None, sample: Batches | None = None
+    ) -> TraceEstimate:
+        """The trace of the data, or from a ``sample`` that of the population."""
+
         def keep(split: HessianSplit) -> None:
             # The graph of a part of the batch is of no use to the other quantities.
             if split.counts[:1] == example_counts(Batches(self.data).peek(1)[0])[:1]:
@@ -168,7 +177,7 @@ class Measurement:
 
         with trace_run(
             self.objective,
-            self.data,
+            self.data if sample is None else sample,
             curvature,
             self.setup.reduction,
             self.seed,
@@ -176,10 +185,19 @@ class Measurement:
             rtol is None and probes is None,
             draw_seed=self.draw_seed,
             observe=keep if self._share and self._is_single else None,
+            population=sample is not None,
         ) as run:
             if rtol and not probes:
                 return run.to_tolerance(rtol, 0.0, MAX_PROBES)
             return run.with_probes(probes or 2)
+
+    def graph_of(self, batch: Any) -> HessianSplit:
+        """That of one batch by itself, without a word to other ranks."""
+        alone = Objective(
+            self.setup.model, self.setup.criterion, **self.setup.options | {"group": False}
+        )
+        reduction = Reduction(alone, Batches(batch), "mean")
+        return HessianSplit(alone, reduction, self.draw_seed, "hessian", batch)
 
     def each_graph(self, curvature: str, begin: Callable[[], Observer]) -> None:
         """Show the graph of each of this rank's batches to the function that ``begin`` returns.

@@ -18,7 +18,7 @@ from torch_randnla.autograd.block_search import find_weight_blocks
 from torch_randnla.autograd.graph import Graph, Op
 from torch_randnla.autograd.weight_blocks import WeightBlock
 from torch_randnla.core.precision import wide
-from torch_randnla.curvature.estimator.run import Observer
+from torch_randnla.curvature.estimator.one_pass import Observer
 from torch_randnla.curvature.monitor.level_filter import LevelFilter
 from torch_randnla.curvature.monitor.measurement import Measurement, flatten, unflatten
 from torch_randnla.curvature.split import NOT_FINITE, HessianSplit

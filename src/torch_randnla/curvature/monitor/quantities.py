@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_randnla.core.checks import check_choice
 from torch_randnla.curvature.monitor.failures import Guard
+from torch_randnla.curvature.monitor.half_sample import HalfSample
 from torch_randnla.curvature.monitor.journal import Numbers
 from torch_randnla.curvature.monitor.measurement import Measurement, UserFunction
 from torch_randnla.curvature.monitor.noise_scale import NoiseScalePool, noise_scale_of, signal_share
@@ -79,6 +80,11 @@ class Request:
     def shares_graph(self) -> bool:
         return any(map(self.wants, QUANTITIES[1:]))
 
+    @property
+    def is_frugal(self) -> bool:
+        """Whether the trace is to cost as little as it can, with no whole graph needed anyway."""
+        return self.rtol is None and self.probes is None and not self.shares_graph
+
 
 def _is_standard(criterion: Any) -> bool:
     """Whether the Gauss-Newton part that the trace splits off is all of the criterion's."""
@@ -92,7 +98,7 @@ class Quantities:
 
     def __init__(self, vector: Tensor | None = None) -> None:
         self.vectors = {"vector": vector, "preconditioned_vector": None}
-        self.pool = NoiseScalePool()
+        self.pool, self._half_sample = NoiseScalePool(), HalfSample()
 
     def state(self) -> dict[str, Any]:
         return {**self.vectors, "gradient_shares": list(self.pool.shares)}
@@ -111,8 +117,11 @@ class Quantities:
         """The trace and the other quantities. One that fails takes no other with it."""
 
         def trace_of(curvature: str) -> RecordedTrace:
-            found = measurement.trace(curvature, request.rtol, request.probes)
-            recorded = RecordedTrace.of(found, step)
+            if curvature == "hessian" and request.is_frugal and not fixed_data:
+                recorded = self._half_sample.trace(measurement, step)
+            else:
+                found = measurement.trace(curvature, request.rtol, request.probes)
+                recorded = RecordedTrace.of(found, step)
             # A sum that overflows its dtype would stay in the smoother for ever.
             if not (
                 math.isfinite(recorded.totals.value) and np.isfinite(recorded.numbers[0]).all()

@@ -45,7 +45,7 @@ class TraceMonitor:
         data: Fixed batches to measure on, with the same draws each time if the loss makes any. The
             default is the batch given to `step`, whose trace varies by about ``data_stderr``.
         rtol, probes: The accuracy or the work of each trace. With neither, the default, it takes
-            about two training steps.
+            two probes an example; on a smooth network, of a random half of the step's examples.
         top_eigenvalue: Also store the sharpness in each estimate, and log it under this name.
             Default: False.
         log: A TensorBoard ``SummaryWriter``, or a function of a dict of numbers such as ``print``
