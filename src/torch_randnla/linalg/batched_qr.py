@@ -17,9 +17,9 @@ def batched_basis(Y: Tensor) -> Tensor:
     """The Q of Y = QR, for Y of shape (matrices, rows, columns) with no zero column.
 
     Q is orthonormal up to the shift if Y, with its columns scaled to one length, has a condition
-    number of some tens in float32. Directions that are weaker than that come out too short, and
-    never too long, which suits a subspace iteration: its next step goes on from there. A matrix
-    whose factorization fails comes out as NaN.
+    number of some tens in float32. Directions that are weaker than that come out too short, which
+    suits a subspace iteration: its next step goes on from there. A matrix whose factorization fails
+    comes out as NaN.
     """
     shift = _SHIFT * torch.finfo(Y.dtype).eps * Y.shape[2]
     for _ in range(_PASSES):

@@ -202,3 +202,30 @@ def test_scalars_empty_frozen_and_transposed_parameters():
     assert all((w * w.grad).sum() < 0 for w in weights if w.numel())
     assert_close(weights[-1], weights[-2])
     assert frozen not in optimizer.state
+
+
+def test_state_that_is_offloaded_or_cleared_between_steps_is_honoured():
+    model = network()
+    optimizer = shampoo(model)
+    for step in range(13):
+        train(model, optimizer, step + 1, step)
+        for state in optimizer.state.values():
+            for key in set(state) - {"step"}:
+                old, state[key] = state[key], state[key].clone()
+                old.fill_(torch.nan)
+    assert torch.equal(flat(model), flat(trained()))
+    fresh = copy.deepcopy(model)
+    optimizer.state.clear()
+    assert torch.equal(flat(train(model, optimizer, 2)), flat(train(fresh, shampoo(fresh), 2)))
+
+
+def test_a_layer_that_is_unfrozen_later_starts_afresh():
+    gradients = noise(16, 8, 12)
+    early, late = (torch.zeros_like(gradients[0]) for _ in range(2))
+    optimizer = SketchedShampoo([early.requires_grad_(), late], 1.0, weight_decay=0, route="matrix")
+    for step, early.grad in enumerate(gradients):
+        if step >= 3:
+            late.requires_grad_().grad = early.grad
+        optimizer.step()
+    assert_close(early, -steps_for(gradients)[0].sum(0))
+    assert_close(late, -steps_for(gradients[3:])[0].sum(0))

@@ -184,3 +184,12 @@ def test_a_step_reads_nothing_back_and_needs_no_float64():
     for p in model.parameters():
         p.grad = torch.empty_like(p)
     shampoo(model).step()
+
+
+@pytest.mark.parametrize("rank", [1, 3])
+def test_gradients_of_low_rank_on_a_large_layer_are_followed_downhill(rank):
+    left, right = (noise(4, size, rank, seed=size, dtype=torch.float32) for size in (200, 600))
+    gradients = (left @ right.mT).repeat_interleave(6, dim=0)
+    steps, optimizer = steps_for(gradients, betas=(0.0, 0.9))
+    assert torch.cosine_similarity(steps.flatten(1), gradients.flatten(1)).min() > 0.1
+    assert_healthy(optimizer)

@@ -17,8 +17,9 @@ from torch_randnla.optim.shampoo.routing import Route, factor_ranks, matrix_shap
 
 _SIDES = ("left", "right")
 _FACTOR_KEYS = ("basis", "values", "trace", "ratios")
-# The root mean square of a step, in units of lr. AdamW's is about the same.
-STEP_SIZE = 0.3
+# The root mean square of a step, in units of lr. AdamW's is 0.2 to 0.4. Whitened steps can be
+# longer than its own, so the upper end brings the best rates of the two closer.
+STEP_SIZE = 0.4
 # The factors are refreshed at each of these first steps, while they know little.
 EARLY_STEPS = 10
 # The first refresh is a randomized range finder with this many passes over the gradient.

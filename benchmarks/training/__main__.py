@@ -1,0 +1,151 @@
+"""Seconds to the held-out loss that tuned AdamW reaches, for each optimizer at its own best rate.
+
+A run's loss does not depend on the load of the machine, so losses are found once and kept in
+results.json: delete an optimizer's entries after changing it. The seconds of a step are timed anew.
+"""
+
+import argparse
+import statistics
+from typing import NamedTuple
+
+import torch
+
+from benchmarks.harness import describe_machine, print_table, timed
+from benchmarks.training.optimizers import OPTIMIZERS, OURS, torch_muon
+from benchmarks.training.problems import PROBLEMS
+from benchmarks.training.runs import RESULTS, Results, Training
+from benchmarks.training.search import RATE_FACTOR, best_rate, steps_to
+
+# Past the first steps, at each of which SketchedShampoo refreshes its factors.
+WARM_UP_STEPS = 10
+# A multiple of its period of refreshes, and of SOAP's.
+TIMED_STEPS = 20
+
+
+class Plan(NamedTuple):
+    """Where the searches start: a rate and a length for each optimizer. AdamW's sets the goal."""
+
+    starts: dict
+    seeds: int = 2
+
+
+PLANS = {
+    "tiny": Plan(dict.fromkeys(("AdamW", "Muon", OURS), (0.1, 3)), seeds=1),
+}
+
+
+def tuned(results, problem, optimizer):
+    """The best rate at the planned length, on the first seed."""
+    rate, steps = PLANS[problem].starts[optimizer]
+    return best_rate(lambda rate: results.loss(problem, optimizer, rate, steps), rate)
+
+
+def steps_needed(results, problem):
+    """The goals of the seeds, and for each optimizer its rate and each seed's steps."""
+    plan = PLANS[problem]
+    rate, length = tuned(results, problem, "AdamW"), plan.starts["AdamW"][1]
+    goals = [results.loss(problem, "AdamW", rate, length, seed) for seed in range(plan.seeds)]
+    needed = {"AdamW": (rate, [length] * plan.seeds)}
+    for name in [name for name in plan.starts if name != "AdamW"]:
+        rate = tuned(results, problem, name)
+
+        def loss_after(steps, seed, name=name, rate=rate):
+            return results.loss(problem, name, rate, steps, seed)
+
+        needed[name] = rate, steps_to(loss_after, goals, plan.starts[name][1])
+    return goals, needed
+
+
+def state_bytes(training):
+    def size(value):
+        if isinstance(value, dict | list):
+            return sum(map(size, value.values() if isinstance(value, dict) else value))
+        return value.nbytes if torch.is_tensor(value) else 0
+
+    return sum(size(optimizer.state) for optimizer in training.optimizers)
+
+
+def step_costs(problem, makers, steps):
+    """The seconds of a forward and backward pass, and each optimizer's seconds and bytes of state.
+
+    The optimizers take turns, each right after a backward pass, which has flushed its state from
+    the cache as in real training.
+    """
+    trainings = {name: Training(PROBLEMS[problem], make, 1e-3) for name, make in makers.items()}
+    batches = PROBLEMS[problem].batches(steps, 0)
+    for training in trainings.values():
+        training.backward(batches[0])
+        for _ in range(WARM_UP_STEPS):
+            training.update()
+    passes, updates = [], dict.fromkeys(trainings, 0.0)
+    for batch in batches:
+        for name, training in trainings.items():
+            passes.append(timed(lambda: training.backward(batch))[0])  # noqa: B023
+            updates[name] += timed(training.update)[0] / steps
+    sizes = {name: state_bytes(training) for name, training in trainings.items()}
+    return statistics.median(passes), updates, sizes
+
+
+def report(results, problem, timed_steps):
+    goals, needed = steps_needed(results, problem)
+    gradient, updates, sizes = step_costs(problem, {n: OPTIMIZERS[n] for n in needed}, timed_steps)
+
+    def seconds(name):
+        total = statistics.mean(needed[name][1]) * (gradient + updates[name])
+        return total + (name == OURS) * early_refreshes
+
+    # Each of its first steps is charged a second time, which is more than their refreshes cost.
+    early_refreshes = WARM_UP_STEPS * updates[OURS]
+    print(f"{problem}: to a loss of {goals}; a gradient takes {1e3 * gradient:.0f} ms\n")
+    header = ["", "rate", "steps, by seed", "update, ms", "seconds", "ours is sooner by", "state"]
+    rows = [
+        [
+            *(name, rate, ", ".join(f"{count:.0f}" for count in steps), 1e3 * updates[name]),
+            *(seconds(name), seconds(name) / seconds(OURS), sizes[name] / sizes["AdamW"]),
+        ]
+        for name, (rate, steps) in needed.items()
+    ]
+    print_table(header, rows)
+
+
+def report_robustness(results, problem, seeds):
+    """Our loss at half and at twice our best rate, and over many seeds at twice that rate."""
+    best, steps = tuned(results, problem, OURS), PLANS[problem].starts[OURS][1]
+    rates = (best / RATE_FACTOR, best, best * RATE_FACTOR)
+    losses = {rate: results.loss(problem, OURS, rate, steps) for rate in rates}
+    print(f"{problem}, {steps} steps, by rate: {losses}")
+    short = [results.loss(problem, OURS, rates[-1], steps // 4, seed) for seed in range(seeds)]
+    print(f"{steps // 4} steps at {rates[-1]}, {seeds} seeds: {min(short)} to {max(short)}\n")
+
+
+def report_bfloat16_muon(problem):
+    _, updates, _ = step_costs(problem, {"float32": OPTIMIZERS["Muon"], "torch": torch_muon}, 2)
+    ratio = updates["torch"] / updates["float32"]
+    print(f"{problem}: an update of torch.optim.Muon takes {ratio:.3g} times the float32 one's\n")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("problems", nargs="*", default=[name for name in PLANS if name != "tiny"])
+    parser.add_argument(
+        "--losses-only", action="store_true", help="fill results.json; time nothing"
+    )
+    parser.add_argument("--robustness", action="store_true", help="try other rates and ten seeds")
+    parser.add_argument("--torch-muon", action="store_true", help="time torch's Muon (torch 2.9)")
+    parser.add_argument("--tiny", action="store_true", help="only check that the script runs")
+    arguments = parser.parse_args()
+    describe_machine()
+    results = Results(None if arguments.tiny else RESULTS)
+    for problem in ["tiny"] if arguments.tiny else arguments.problems:
+        if arguments.losses_only:
+            print(problem, *steps_needed(results, problem))
+        elif arguments.robustness:
+            report_robustness(results, problem, seeds=10)
+        elif arguments.torch_muon:
+            report_bfloat16_muon(problem)
+        else:
+            report(results, problem, 1 if arguments.tiny else TIMED_STEPS)
+
+
+if __name__ == "__main__":
+    main()
