@@ -166,6 +166,20 @@ def test_a_resumed_monitor_goes_on_as_an_unbroken_one():
     assert list(resumed.history) == [0, 2, 4]
 
 
+def test_the_state_of_another_model_or_curvature_is_refused():
+    monitor = rla.TraceMonitor(zoo.mlp(), F.cross_entropy)
+    monitor.step(batches(1, 4)[0])
+    for model, curvature, message in [
+        (nn.Linear(4, 3), "hessian", "another model"),
+        (zoo.mlp(outputs=2), "hessian", "2.weight has 15 entries"),
+        (zoo.mlp(), "empirical_fisher", "same curvature="),
+    ]:
+        other = rla.TraceMonitor(model, F.cross_entropy, curvature=curvature)
+        with pytest.raises(ValueError, match=message):
+            other.load_state_dict(monitor.state_dict())
+        assert (other.steps, other.history) == (0, {})
+
+
 def test_the_plot_shows_the_history():
     model = zoo.mlp()
     monitor = rla.TraceMonitor(model, F.cross_entropy, 2)

@@ -39,12 +39,13 @@ def _needs_second_derivatives(measurement: Measurement) -> bool:
     """Whether it does, with every parameter probed example by example."""
     batch = Batches(measurement.data).peek(1)[0]
     few = torch.arange(min(count_along(batch, measurement.axis), _TRIAL_EXAMPLES))
-    with suppress_unless_out_of_memory(Exception):
+    found = False
+    with measurement.group.agree(), suppress_unless_out_of_memory(Exception):
         sampler = Sampler(
             measurement.graph_of(take(batch, few, measurement.axis)), None, minimal=True
         )
-        return not (sampler.split or sampler.is_coupled)
-    return False
+        found = not (sampler.split or sampler.is_coupled)
+    return found
 
 
 def _is_mean_over_examples(measurement: Measurement) -> bool:
@@ -83,14 +84,14 @@ def _can_halve(measurement: Measurement) -> bool:
     """Whether all ranks have their batches at hand, and enough examples in them."""
     if measurement.objective.sharded:
         return False
-    own = _counts(measurement)
-    # Whether an overflow shows should not depend on which half is taken.
-    tensors = tensors_of(list(Batches(measurement.data))) if own else []
-    if not all(
-        is_finite(x) for x in tensors if x.is_floating_point() and x.layout == torch.strided
-    ):
-        own = []
-    counts = measurement.objective.group.gather(own)
+    with measurement.group.agree():
+        own = _counts(measurement)
+        # Whether an overflow shows should not depend on which half is taken.
+        tensors = tensors_of(list(Batches(measurement.data))) if own else []
+        finite = all(
+            is_finite(x) for x in tensors if x.is_floating_point() and x.layout == torch.strided
+        )
+    counts = measurement.group.gather(own if finite else [])
     return (
         all(found and min(found) > 1 for found in counts)
         and sum(map(sum, counts)) >= _LEAST_EXAMPLES

@@ -1,12 +1,13 @@
 """Following the curvature while a model trains."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
+from torch_randnla.autograd.model_state import unwrap
 from torch_randnla.core import counter
 from torch_randnla.core.checks import check_choice, check_int, check_real
 from torch_randnla.core.random import Seed, private_seed
@@ -281,14 +282,46 @@ class TraceMonitor:
 
     def state_dict(self) -> dict[str, Any]:
         """The measurements, the step count and the seed, loadable with ``weights_only=True``."""
-        own = {"format": FORMAT, "seed": self._seed, "steps": self.steps}
+        own = {
+            "format": FORMAT,
+            "seed": self._seed,
+            "steps": self.steps,
+            "curvature": self.curvature,
+        }
         return own | self._journal.state() | self._quantities.state()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Resume: later measurements are those that an unbroken run would have made."""
-        self._load(state, next(self.model.parameters()).device)
+        """Resume: later measurements are those that an unbroken run would have made.
 
-    def _load(self, state: Mapping[str, Any], device: torch.device) -> None:
+        Args:
+            state: What `state_dict` returned, in this release or an earlier one. That of another
+                model or another ``curvature`` is refused, and changes nothing.
+        """
+        self._load(state, next(self.model.parameters()).device, self._check_fit)
+
+    def _check_fit(self, state: Mapping[str, Any], journal: Journal) -> None:
+        if (saved := state.get("curvature", self.curvature)) != self.curvature:
+            raise ValueError(
+                f"The state is that of a monitor with curvature={saved!r}, but this one has "
+                f"{self.curvature!r}. Pass the same curvature= to both."
+            )
+        own = dict(unwrap(self.model)[0].named_parameters())
+        # Only the last measurement counts, since a model may change during a run.
+        sizes = journal.history[max(journal.history)].sizes if journal.history else {}
+        for name, size in sizes.items():
+            p = own.get(name)
+            if p is None or not (nn.parameter.is_lazy(p) or p.numel() == size):
+                raise ValueError(
+                    f"The state is that of another model, whose parameter {name} has {size:,} "
+                    "entries. Build the monitor on the same model."
+                )
+
+    def _load(
+        self,
+        state: Mapping[str, Any],
+        device: torch.device,
+        check: Callable[..., None] | None = None,
+    ) -> None:
         check_format("TraceMonitor", state, FORMAT)
         try:
             journal = Journal.restore(state, device, self.data is not None)
@@ -296,6 +329,8 @@ class TraceMonitor:
             seed, steps = int(state["seed"]), int(state["steps"])
         except (LookupError, TypeError, ValueError, AttributeError) as error:
             raise ValueError(f"This is not a whole saved TraceMonitor: {error!r}.") from error
+        if check is not None:
+            check(state, journal)
         self._journal, self._quantities, self._seed, self.steps = journal, quantities, seed, steps
 
     def __getstate__(self) -> dict[str, Any]:
