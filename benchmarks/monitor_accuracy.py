@@ -150,7 +150,7 @@ def main():
             [name, *band, *smoothed_curve(monitors, references(name, run, weights, batches, keep))]
         )
     header = ["model", "band needed, ±%", "band / needed", "it covers, %"]
-    header += ["error of one, %", "smoothed, %", "reference's own, %"]
+    header += ["error of one, %", "smoothed, %", "reference's own, at most, %"]
     print_table([*header, "smoothed band covers, %", "by module, %"], rows)
     header = ["sharpness: largest error, %", "preconditioned, %"]
     print_table(header, [sharpness_errors(1 if tiny else 250)])
