@@ -88,6 +88,8 @@ def trak_scores(model, train, queries, size):
         for batch in zip(*(x.split(250) for x in train), strict=True):
             traker.featurize(batch, num_samples=len(batch[0]))
         traker.finalize_features()
+        # That has freed the matrix, which a projector of one block does not draw again by itself.
+        projector.generate_sketch_matrix(projector.generator_states[0])
         traker.start_scoring_checkpoint("queries", state, 0, len(queries[0]))
         traker.score(queries, num_samples=len(queries[0]))
         return torch.tensor(traker.finalize_scores("queries")).T
@@ -95,7 +97,7 @@ def trak_scores(model, train, queries, size):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", type=int, nargs="*", default=[512, 2048, 4096])
+    parser.add_argument("--sizes", type=int, nargs="*", default=[512, 4096])
     parser.add_argument("--tiny", action="store_true", help="a few images and retrainings")
     options = parser.parse_args()
     n, asked, count, epochs = (100, 10, 3, 1) if options.tiny else (4500, 500, 50, 20)
