@@ -71,7 +71,7 @@ def products(model, batches, criterion, shift):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["agreement", "speed", "solve"])
-    parser.add_argument("--shifts", type=float, nargs="*", default=[1e-2, 1e-3])
+    parser.add_argument("--shifts", type=float, nargs="*", default=[1e-2])
     parser.add_argument("--tiny", action="store_true", help="a small random problem")
     options = parser.parse_args()
     describe_machine()

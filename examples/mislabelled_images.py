@@ -1,7 +1,7 @@
-"""Find the training images whose labels are wrong, by their influence on themselves.
+"""Find the training images whose labels are wrong, by their influence (Koh and Liang, 2017).
 
-A tenth of the labels are replaced at random. No other image supports such a label, so its own
-gradient has to, and that shows as a large self-influence (Koh and Liang, 2017).
+A tenth of the labels are replaced at random. Training on such an image raises the loss of a few
+images whose labels are trusted, so its influence on them is negative.
 """
 
 import argparse
@@ -30,15 +30,18 @@ def train(data, criterion, epochs):
 
 def main(small=False):
     torch.manual_seed(0)
-    count, epochs, size = (100, 1, 32) if small else (5000, 5, 1024)
-    images, truth = (x[:count] for x in mnist())
+    count, epochs, size = (100, 1, 32) if small else (4500, 5, 1024)
+    all_images, all_labels = mnist()
+    images, truth = all_images[:count], all_labels[:count]
+    trusted = all_images[-count // 9 :], all_labels[-count // 9 :]
     spoiled = torch.randperm(count) < count // 10
     labels = torch.where(spoiled, (truth + torch.randint(1, 10, (count,))) % 10, truth)
     data, criterion = TensorDataset(images, labels), nn.CrossEntropyLoss()
     model = train(data, criterion, epochs)
 
     gradients = rla.sketch_gradients(model, DataLoader(data, 250), criterion, size, seed=0)
-    suspects = rla.influence(gradients).argsort(descending=True)
+    queries = rla.sketch_gradients(model, trusted, criterion, size, seed=0)
+    suspects = rla.influence(gradients, queries).sum(0).argsort()
 
     for checked in (count // 20, count // 10, count // 5):
         found = int(spoiled[suspects[:checked]].sum())

@@ -27,7 +27,7 @@ def test_one_seed_is_one_sketch_on_every_device(dense_device):
     assert len(fingerprints) == 1
 
 
-def test_the_operators(gpu):
+def test_the_operators(dense_device):
     def run(device):
         model, batch = problem(device)
         K, J = (
@@ -37,7 +37,7 @@ def test_the_operators(gpu):
         v = torch.ones(K.shape[0]).to(device)
         return K @ v, K.inverse(0.1) @ v, K.logdet(0.1 * v), J.T @ (J @ v)
 
-    assert_agrees(run, gpu, 1e-2)
+    assert_agrees(run, dense_device, 1e-2)
 
 
 def test_routed_examples(gpu):

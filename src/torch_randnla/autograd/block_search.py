@@ -179,7 +179,7 @@ class _Search:
             return None if uses else []
         if all(isinstance(use, MatrixUse) for use in uses):
             block = _matrix_block(self.parameter, found)
-            return block and [block]
+            return None if block is None else [block]
         plain = all(isinstance(use, EntrywiseUse) and not use.divides for use in uses)
         if plain and not any(found.values()) and _is_affordable(uses, copies[:1]):
             return [ElementwiseBlock(self.parameter, uses)]

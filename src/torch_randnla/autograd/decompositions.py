@@ -5,6 +5,7 @@ replaced by the same function written in operations that have. The common layers
 """
 
 import contextlib
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -165,8 +166,15 @@ def _adaptive_avg_pool2d(input: Tensor, output_size: Any) -> Tensor:
 
 
 @replaces(F.linear)
-def _linear(*args: Any, **kwargs: Any) -> Tensor:
-    out = F.linear(*args, **kwargs)
+def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    plain = input.layout == torch.strided and not input.is_nested and weight.ndim == 2
+    if plain and input.device.type not in ("cpu", "cuda"):
+        # Apple's GPUs record the layer as one node, which does not show the product.
+        rows = input.reshape(math.prod(input.shape[:-1]), input.shape[-1])
+        out = rows @ weight.T if bias is None else torch.addmm(bias, rows, weight.T)
+        out = out.view(*input.shape[:-1], len(weight))
+    else:
+        out = F.linear(input, weight, bias)
     # An in-place activation on a view would hide the layer behind an opaque node of the graph.
     return torch.ops.aten._unsafe_view(out, out.shape) if out._is_view() else out
 

@@ -39,7 +39,7 @@ class Summand:
     def shares(self, layout: ExampleLayout) -> Tensor | None:
         """The sum of each example's weights, if the layout knows whose the entries are."""
         examples = layout.examples(self.port) if self.port.op.ports else None
-        return examples and examples.totals(self.weights)
+        return None if examples is None else examples.totals(self.weights)
 
 
 def _steps(op: Op) -> frozenset[str]:

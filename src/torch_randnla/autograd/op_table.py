@@ -111,7 +111,11 @@ _NORM = "input weight result1 result2"
 _add("first", "NativeGroupNorm", _NORM)
 _add("layer_norm", "NativeLayerNorm", f"{_NORM} normalized_shape")
 _add("batch_norm", "NativeBatchNorm", f"{_NORM} training running_mean running_var eps")
-_add("batch_norm", "CudnnBatchNorm", f"{_NORM} training running_mean running_var epsilon")
+_add(
+    "batch_norm",
+    "CudnnBatchNorm MiopenBatchNorm",
+    f"{_NORM} training running_mean running_var epsilon",
+)
 _linear("pad", "ConstantPadNd", "pad")
 _linear("index", "Index", "indices")
 _linear("mixed", "Embedding", "indices padding_idx sparse scale_grad_by_freq")

@@ -581,7 +581,7 @@ def find_use(op: Op, slot: int, examples: Examples | None) -> WeightUse | None:
         return _product_use(op, slot, examples)
     if op.kind == "Convolution" and slot == 1:
         rows = examples.along(0, out)
-        return rows and ConvolutionUse(op, slot, rows)
+        return None if rows is None else ConvolutionUse(op, slot, rows)
     ids = _looked_up(op) if len(weight.shape) > 1 else None
     if ids is not None and (rows := _rows(examples, range(ids.ndim), out)):
         return EmbeddingUse(op, slot, rows, ids)

@@ -81,7 +81,7 @@ def influence(
         train: The `sketch_gradients` of the training data. Memory-mapped features are read in
             blocks.
         query: Those of the queries, from the same model, seed and size. By default each training
-            example is its own query, whose score is large if it is mislabelled or unusual.
+            example is its own query, whose score is large if no other example is like it.
         damping: A positive number. By default it is the mean nonzero eigenvalue of Φ'Φ/N, as
             the exact norms predict it.
         group: A process group whose ranks each hold a part of the training data. Each gets the

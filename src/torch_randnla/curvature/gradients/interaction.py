@@ -30,7 +30,7 @@ class Interaction(ValueError):
 def unexplained_share(objective: Objective, loss_of: LossOf, pair: Sequence[int]) -> float:
     """How far the gradient of two examples is from all sums of their own terms' gradients."""
     terms = [term for i in pair for term in terms_of(loss_of([i]))]
-    roots = [([t.edge], [filled(*t)]) for t in terms]
+    roots: list[tuple[list[Any], list[Tensor]]] = [([t.edge], [filled(*t)]) for t in terms]
     together = loss_of(pair)
     roots.append(([together], [torch.ones_like(together)]))
     sketch = TensorSketch(objective.named, _SKETCH_SIZE, 0)
@@ -52,7 +52,8 @@ def _layer_outputs(model: nn.Module, run: Callable[[], Any]) -> list[tuple[str, 
         def hook(module: nn.Module, inputs: Any, outputs: Any) -> None:
             dense = (x for x in tensors_of(outputs) if x.layout == torch.strided)
             kept = [x.detach().clone() for x in dense if x.is_floating_point() and x.numel() > 1]
-            found.append((f"{name or 'the model itself'} ({type(module).__name__})", kept))
+            kind = type(module).__name__
+            found.append((f"layer {name} ({kind})" if name else f"the forward of {kind}", kept))
 
         return hook
 
@@ -78,7 +79,7 @@ def mixing_layer(model: nn.Module, loss_of: LossOf, pair: Sequence[int]) -> str 
 
 
 def refusal(layer: str | None, operation: str | None) -> Interaction:
-    where = f"layer {layer}" if layer else "the loss" if operation is None else "the loss or model"
+    where = layer or ("the loss" if operation is None else "the loss or the model")
     through = f", through {operation}" if operation else ""
     if "BatchNorm" in f"{layer} {operation}":
         remedy = (

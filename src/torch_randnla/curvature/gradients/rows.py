@@ -46,6 +46,8 @@ _MOST_FAILURES = 2
 
 #: For each example, the sketch and the squared norm of its gradient.
 Rows = tuple[Tensor, Tensor]
+#: Where a backward pass starts, and with which cotangents.
+_Roots = tuple[list[Any], list[Tensor]]
 
 
 def _scales(shares: Tensor) -> Tensor:
@@ -68,9 +70,10 @@ class _Batch:
         wanted = [k for k, leaf in enumerate(self.graph.leaves) if leaf is not None]
         layouts = candidate_layouts(self.graph, counts)
         self.layout, blocks, self.obstacles = search_blocks(self.graph, layouts, wanted, (), False)
-        self.shares = [self.layout and x.shares(self.layout) for x in self.summands]
+        shares = [x.shares(self.layout) for x in self.summands] if self.layout else []
+        self.shares = [x for x in shares if x is not None]
         usable = self.layout and self.layout.ordered and self.layout.count in counts
-        self.is_separate = bool(usable) and not any(x is None for x in self.shares)
+        self.is_separate = bool(usable) and len(self.shares) == len(self.summands)
         self.count = self.layout.count if self.layout and self.is_separate else counts[0]
         self.blocks = [block for found in blocks.values() for block in found]
         self.slow = [k for k in wanted if k not in blocks]
@@ -82,7 +85,7 @@ class _Batch:
         """An op at which the graph cannot keep the examples apart."""
         return next((x.name for x in self.obstacles.values() if x.examples_meet), None)
 
-    def roots(self, scales: Sequence[Tensor]) -> tuple[list[Any], list[Tensor]]:
+    def roots(self, scales: Sequence[Tensor]) -> _Roots:
         """The start of a backward pass in which each example's part of each summand is rescaled."""
         assert self.layout is not None
         cotangents = []
@@ -161,7 +164,7 @@ class RowSketcher:
         return SketchSum(self.sketch, count, objective.dtype, device), squares
 
     def _add_gradient(
-        self, sums: SketchSum, squares: Tensor, row: int, roots: Any, which: Sequence[int]
+        self, sums: SketchSum, squares: Tensor, row: int, roots: _Roots, which: Sequence[int]
     ) -> None:
         grads = backward(*roots, [self.objective.params[k] for k in which])
         for k, g in zip(which, grads, strict=True):
@@ -317,7 +320,7 @@ class RowSketcher:
         self._apart = True
 
 
-def _seeds(loss: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+def _seeds(loss: Tensor) -> _Roots:
     return ([loss], [torch.ones_like(loss)]) if loss.requires_grad else ([], [])
 
 

@@ -76,7 +76,7 @@ def _layers_of(blocks: Sequence[WeightBlock]) -> list[_Placed]:
     for block in blocks:
         if isinstance(block, MatrixBlock) and (frame := matrix_frame(block)) is not None:
             transposed, bias = block.uses[0].input_on_left, _bias_of(block, biases)
-            bias_frame = bias and vector_frame(bias)
+            bias_frame = None if bias is None else vector_frame(bias)
             # Ids are the input of a lookup, and the outputs of one that sees the weight transposed.
             sides = {(use in block.transposed) if use.one_hot else None for use in block.uses}
             one_hot = (sides == {True}, sides == {False})
@@ -179,7 +179,7 @@ class Fit:
         if self._probes is None and not local.coupled:
             probes = min(-(-_LEAST_SAMPLES // (count * (self._loss.batches.length or 1))), probes)
         for hessian in local.loss_hessians:
-            examples = local.layout and local.layout.examples(hessian.port)
+            examples = local.layout.examples(hessian.port) if local.layout else None
             exact = self._probes is None
             for u, coefficient in cotangents(hessian, examples, probes, exact, self._rng):
                 yield hessian.edge, u.to(hessian.port.dtype), coefficient
@@ -247,9 +247,8 @@ class Fit:
         bases: dict[Site, list[Basis]] = {}
         for site in self._disjoint(sites):
             bases[site] = []
-            for size, factor in zip(
-                site.shape, sums.pop(site, None) or self._new_sums(site), strict=True
-            ):
+            factors = sums.pop(site) if site in sums else self._new_sums(site)
+            for size, factor in zip(site.shape, factors, strict=True):
                 if factor is not None:
                     factor.total = self._group.sum(factor.total)
                     if not is_finite(factor.total):
