@@ -1,52 +1,56 @@
 """Variance × time of Hessian traces on large networks, where a 1% answer takes the peers hours.
 
 For a mean of independent samples, this product is the time to a relative error of 100%.
-Hutchinson's method and XTrace run on `rla.Hessian`, whose products are the fastest at hand.
+Hutchinson's method runs on `rla.Hessian`, and is charged for its products alone.
 """
 
 import argparse
 import statistics
 
+import torch
+
 import torch_randnla as rla
 from benchmarks import networks
 from benchmarks.harness import describe_machine, print_table, timed
+from benchmarks.survey import hutchinson_variance
 
 
-def measure(name, runs, rtol, probes, matvecs):
+def measure(name, runs, rtol, probes):
     problem = networks.problem(name)
-    rla.hessian_trace(problem[0], problem[1][0], problem[2], probes=1)
     ours = [timed(lambda s=s: rla.hessian_trace(*problem, rtol=rtol, seed=s)) for s in range(runs)]
     truth = statistics.fmean(float(estimate) for _, estimate in ours)
-    print(f"{name}: " + ", ".join(f"{float(e):.5g} ± {float(e.stderr):.2g}" for _, e in ours))
+    own = statistics.fmean(seconds * float(e.stderr / truth) ** 2 for seconds, e in ours)
     H = rla.Hessian(*problem, max_memory=2**33)
-    methods = {
-        "`hessian_trace`": ours,
-        f"Hutchinson, {probes} shared probes": [
-            timed(lambda: rla.trace(H, "hutchinson", probes, seed=0))
-        ],
-        f"XTrace, {matvecs} products": [timed(lambda: rla.trace(H, "xtrace", matvecs, seed=1))],
-    }
-    rows = []
-    for method, found in methods.items():
-        seconds = statistics.fmean(t for t, _ in found)
-        value = statistics.fmean(float(e) for _, e in found)
-        variance = statistics.fmean(float(e.stderr / truth) ** 2 for _, e in found)
-        rows.append([method, value, seconds, 100 * variance**0.5, variance * seconds])
-    header = ["method", "trace", "seconds", "stderr, %", "variance × time", "ratio"]
-    print_table(header, [[*row, row[-1] / rows[0][-1]] for row in rows])
+    V = torch.randn(H.shape[0], 1 + probes, generator=torch.Generator().manual_seed(0)).sign()
+    H @ V[:, :1]
+    seconds, Y = timed(lambda: H @ V[:, 1:])
+    theirs = seconds / probes * hutchinson_variance(V[:, 1:], Y) / truth**2
+    estimate = ours[0][1]
+    return [
+        name,
+        truth,
+        ours[0][0],
+        100 * float(estimate.stderr / truth),
+        own,
+        theirs,
+        theirs / own,
+    ]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=["distilgpt2", "resnet18"])
-    parser.add_argument("--runs", type=int, default=2)
-    parser.add_argument("--rtol", type=float, default=0.01)
-    parser.add_argument("--probes", type=int, default=16)
-    parser.add_argument("--matvecs", type=int, default=12)
+    names = ["distilgpt2", "smollm2", "smollm2_lora", "resnet18"]
+    parser.add_argument("names", nargs="*", default=names)
+    parser.add_argument("--runs", type=int, default=1)
+    parser.add_argument("--rtol", type=float, default=0.02)
+    parser.add_argument("--probes", type=int, default=4, help="of Hutchinson's method")
+    parser.add_argument("--tiny", action="store_true")
     args = parser.parse_args()
+    if args.tiny:
+        args.names, args.rtol, args.probes = ["mlp"], 0.2, 2
     describe_machine()
-    for name in args.names:
-        measure(name, args.runs, args.rtol, args.probes, args.matvecs)
+    header = ["model", "trace", "seconds", "stderr, %", "variance × time", "Hutchinson's", "ratio"]
+    print_table(header, (measure(name, args.runs, args.rtol, args.probes) for name in args.names))
 
 
 if __name__ == "__main__":

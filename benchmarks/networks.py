@@ -106,17 +106,28 @@ def train(model, images, labels, epochs):
             optimizer.step()
 
 
-def _language_problem(sequences=32, tokens=32, batch_size=8):
+def _language_problem(name, sequences, tokens=32, batch_size=8):
     from transformers import AutoModelForCausalLM, AutoTokenizer
 
     from examples.real_data import english_text
 
-    name = "distilbert/distilgpt2"
-    model = AutoModelForCausalLM.from_pretrained(name, attn_implementation="eager")
+    model = AutoModelForCausalLM.from_pretrained(name, attn_implementation="eager").float()
     ids = AutoTokenizer.from_pretrained(name)(english_text()[:20_000])["input_ids"]
     ids = torch.tensor(ids[: sequences * (tokens + 1)]).view(sequences, -1)
     batches = [(x[:, :-1].contiguous(), x[:, 1:].flatten()) for x in ids.split(batch_size)]
     return Logits(model).eval(), batches, nn.CrossEntropyLoss()
+
+
+def _with_adapters(model):
+    """Fresh LoRA adapters on the query and output projections, and all else frozen."""
+    from benchmarks.training.problems import LowRankAdapter
+
+    torch.manual_seed(0)
+    for layer in model.requires_grad_(False).model.model.layers:
+        attention = layer.self_attn
+        attention.q_proj = LowRankAdapter(attention.q_proj)
+        attention.o_proj = LowRankAdapter(attention.o_proj)
+    return model
 
 
 def problem(name):
@@ -125,7 +136,10 @@ def problem(name):
     ResNet-18 trains for one epoch on 5,000 Fashion-MNIST images, and is measured on 512.
     """
     if name == "distilgpt2":
-        return _language_problem()
+        return _language_problem("distilbert/distilgpt2", 32)
+    if name.startswith("smollm2"):
+        model, *others = _language_problem("HuggingFaceTB/SmolLM2-135M", 8)
+        return _with_adapters(model) if name == "smollm2_lora" else model, *others
     large = name == "resnet18"
     images, labels = (x[:5000] for x in (fashion_mnist() if large else mnist()))
     model, path = untrained(name), output_path(f"{name}.pt")

@@ -20,6 +20,17 @@ RTOL = 0.01
 HELD_OUT = 4
 
 
+def hutchinson_variance(V, Y):
+    """That of one sign probe, 2(|H|² - |diag H|²), from the products Y of the sign vectors V.
+
+    This is far more accurate than the scatter of so few samples.
+    """
+    count, square = V.shape[1], sum(float(y.square().sum()) for y in Y.T)
+    sums = sum(v * y for v, y in zip(V.T, Y.T, strict=True))
+    diagonal = (float(sums.square().sum()) - square) / (count * (count - 1))
+    return 2 * (square / count - diagonal)
+
+
 def baseline(H, trace, budget):
     """The products that Hutchinson's method and XTrace need, and the seconds of one.
 
@@ -32,8 +43,7 @@ def baseline(H, trace, budget):
     first, Y = timed(lambda: H @ V)
     Q = torch.linalg.qr(Y[:, :-HELD_OUT]).Q
     second, HQ = timed(lambda: H @ Q)
-    diagonal = (V * Y).mean(1).square().sum() - (V * Y).var(1).sum() / count
-    hutchinson = float(2 * (Y.square().sum(0).mean() - diagonal)) / allowed
+    hutchinson = hutchinson_variance(V, Y) / allowed
 
     def variance(k):
         left = Y[:, k:] - HQ[:, :k] @ (Q[:, :k].T @ V[:, k:])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -39,7 +40,7 @@ def _slice(task: Task) -> _Move:
     step, whole = op.saved("step"), task.port(0).shape[axis]
     start = slice(signed(op.saved("start") or 0), None).indices(whole)[0]
     length = (op.shapes[0][axis] - 1) * step + 1
-    where = (..., slice(start, start + length, step), *[slice(None)] * (-1 - axis))
+    where: Any = (..., slice(start, start + length, step), *[slice(None)] * (-1 - axis))
     return lambda t: t[where]
 
 

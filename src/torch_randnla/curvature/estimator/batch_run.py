@@ -15,7 +15,7 @@ from torch_randnla.curvature.estimator.pace import Pace
 from torch_randnla.curvature.estimator.prober import Prober, exact_columns
 from torch_randnla.curvature.estimator.sampler import Sampler
 from torch_randnla.curvature.estimator.sharing import Sharing
-from torch_randnla.curvature.estimator.tally import HOST, Noise, Tally, last
+from torch_randnla.curvature.estimator.tally import HOST, Noise, Tally
 
 #: What an error bar must rest on: repeated samples, and degrees of freedom.
 REPEATS, FREEDOM = 16, 12
@@ -163,10 +163,8 @@ class BatchRun:
         found = {}
         for key, tally in self.tallies.items():
             if tally.exact is None:
-                pooled = self.pooled(key, ledger)
-                # Samples that all agree still have a guard, which needs a shape to be scaled.
-                spread = max(last(pooled.spread), 1e-12 * last(pooled.power))
-                found[key] = spread / pooled.difficulty * self.weight**2 * tally.difficulty
+                ratio = ledger.typical_ratio(key, tally.noise().scaled(self.weight))
+                found[key] = ratio * self.weight**2 * tally.difficulty
         return found
 
     def begin(self, ledger: Ledger) -> None:

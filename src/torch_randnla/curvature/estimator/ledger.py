@@ -1,6 +1,8 @@
 """The running totals of a pass over the data, and the estimate that follows from them."""
 
 import copy
+import math
+import statistics
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -12,6 +14,15 @@ from torch_randnla.curvature.estimator.scatter import Scatter, wider
 from torch_randnla.curvature.estimator.tally import HOST, Noise, Tally, last
 
 _OF_GAUSS_NEWTON = frozenset(("gauss_newton", "output_layer"))
+#: The batches whose variances predict the next, and the most that one counts over their median.
+_REMEMBERED, _OUTLYING = 64, 3.0
+
+
+def _ratio(noise: Noise) -> tuple[float, float]:
+    """The variance of a plain probe over its prediction, and that prediction."""
+    # Samples that all agree still have a guard, which needs a shape to be scaled.
+    spread = max(last(noise.spread), 1e-12 * last(noise.power))
+    return spread / noise.difficulty, noise.difficulty
 
 
 class PartKey(NamedTuple):
@@ -72,6 +83,7 @@ class Ledger:
     def __init__(self, columns: int) -> None:
         self.value = HOST.new_zeros(columns)
         self.noise: dict[PartKey, Noise] = {}
+        self._ratios: dict[PartKey, tuple[tuple[float, float], ...]] = {}
         self.obstacles: dict[int, str | None] = {}
         self.weight = self.deviations = self.gauss_newton = 0.0
         self.batches = self.probes = self.examples = 0
@@ -82,6 +94,16 @@ class Ledger:
 
     def pooled(self, key: PartKey) -> Noise:
         return self.noise.get(key, Noise())
+
+    def typical_ratio(self, key: PartKey, own: Noise) -> float:
+        """The variance of a plain probe over its prediction, pooled with a batch that has ``own``.
+
+        A batch with one very spiked example is held to a few times the median. It has paid for its
+        own probes, and should not make all later batches pay as well.
+        """
+        found = [*self._ratios.get(key, ()), *([_ratio(own)] if own.difficulty else [])]
+        most = _OUTLYING * statistics.median_high(ratio for ratio, _ in found) or math.inf
+        return sum(min(ratio, most) * size for ratio, size in found) / sum(x for _, x in found)
 
     def variance(self) -> float:
         return sum(noise.total() for noise in self.noise.values())
@@ -99,6 +121,9 @@ class Ledger:
             value = value + tally.value()
             traces += weight * tally.means().detach().sum_to_size(traces.shape)
             self.noise = self.noise | {key: self.pooled(key) + tally.noise().scaled(weight)}
+            if (own := tally.noise().scaled(weight)).difficulty:
+                earlier = self._ratios.get(key, ())[-_REMEMBERED:]
+                self._ratios = self._ratios | {key: (*earlier, _ratio(own))}
             if tally.exact is not None:
                 self._settled += tally.noise_of_means().scaled(weight).total()
             if key.name in _OF_GAUSS_NEWTON:

@@ -30,6 +30,8 @@ _DETAILED_SAMPLES = 96
 _WORTH_COMPARING = 150.0
 #: What deflation is expected to gain on the whole Hessian, beyond what it would on R alone.
 _LIKELY_GAIN = 4.0
+#: Two draws measure a variance only roughly, so that a second kind of probe must gain this much.
+_CLEAR_GAIN = 2.0
 #: The most work between two looks at the variance, which also move the progress bar.
 _LONGEST_RUN = 64.0
 
@@ -140,7 +142,7 @@ class Refinement:
         # A variance near zero, as of a trace near zero, must not ask for more than can be drawn.
         limit = self._limit()
         tally, probes = run.tallies[key], min(probes, 100 * limit)
-        variance = float(run.predicted_variances(self.ledger)[key].sum()) / run.weight**2
+        variance = float(self._shortfall()[0].get(key, HOST).sum()) / run.weight**2
         work = prober.deflate(
             tally, None if run.focused else variance, probes, limit, run.pace.in_time
         )
@@ -193,7 +195,7 @@ class Refinement:
         works[run.split] = self._plain_work()
         # Only probes of the weights can be deflated, and G is the part that gains most by it.
         works[False] = min(works[False], max(works[False] / _LIKELY_GAIN, WORTH_DEFLATING))
-        if works[run.split] > works[not run.split]:
+        if works[run.split] * (_CLEAR_GAIN if run.split else 1) > works[not run.split]:
             dropped, first = run.tallies, other.other_way()
             assert first is not None
             run.start(first, tallies)

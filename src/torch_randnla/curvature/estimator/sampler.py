@@ -100,7 +100,9 @@ class Sampler:
                 graph.curved(),
             )
         self.exact: Pieces = [
-            (h.port.op.depends.bit_length() - 1, h.curvature) for h in self._penalties
+            (h.port.op.depends.bit_length() - 1, h.curvature)
+            for h in self._penalties
+            if isinstance(h, DiagonalHessian)
         ]
         self._seen = functools.reduce(
             operator.or_, (h.port.op.depends for h in self._loss_hessians), 0

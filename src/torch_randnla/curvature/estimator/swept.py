@@ -180,7 +180,7 @@ class SweptPart(ResidualPart):
         found, at_ports = self.sweep.run(size, moves, self._watch, totals, seeds)
         return found, [(port.edge, x.to(port.dtype)) for port, x in at_ports.items()]
 
-    def _moves(self, wave: Wave, kept: dict[Hashable, Tensor] | None, port: Port) -> list[Move]:
+    def _moves_at(self, wave: Wave, kept: dict[Hashable, Tensor] | None, port: Port) -> list[Move]:
         if port in wave.signs:
             return [(wave.signs[port], None)]
         return wave.moves(self._uses_at[port.op], kept)
@@ -223,7 +223,7 @@ class SweptPart(ResidualPart):
         pieces: Pieces = []
         totals = []
         for k, wave in enumerate(self.waves(rng, probes, entrywise)):
-            first, moves = detailed and k == 0, functools.partial(self._moves, wave, kept)
+            first, moves = detailed and k == 0, functools.partial(self._moves_at, wave, kept)
             found, roots = self.run(wave.size, moves, totals=probes > 1, seeds=first)
             if first:
                 pieces = self._detail(wave, roots, entrywise)
