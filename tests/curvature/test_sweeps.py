@@ -162,3 +162,19 @@ def test_an_output_layer_whose_rows_meet_in_the_loss_is_probed(loss):
     oracle.assert_curvature(
         oracle.dense_hessian(model, lambda m: loss(m(x), y)), model, (x, y), loss
     )
+
+
+def test_tied_embeddings_probe_all_but_their_output_layers_own_term():
+    def forward(m, ids):
+        return F.linear(m.mix(m.table(ids).cumsum(1)).tanh(), m.table.weight).flatten(0, 1)
+
+    model = zoo.Net(forward, table=nn.Embedding(9, 2), mix=nn.Linear(2, 2)).double()
+    batch = torch.randint(9, (3, 4)), torch.randint(9, (3, 4))
+
+    def criterion(logits, targets):
+        return F.cross_entropy(logits, targets.flatten())
+
+    with sampler_of(model, batch, criterion) as sampler:
+        assert sampler.parts[-1].name == "output_layer" and sampler.parts[-1].rest
+    dense = oracle.dense_hessian(model, lambda m: criterion(m(batch[0]), batch[1]))
+    oracle.assert_curvature(dense, model, batch, criterion)

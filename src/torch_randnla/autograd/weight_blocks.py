@@ -46,6 +46,11 @@ def squared_norms(x: Tensor) -> Tensor:
     return x.square().sum(1) if x.requires_grad else torch.linalg.vector_norm(x, dim=1).square()
 
 
+def gradient_products(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> Tensor:
+    """For each example, the inner product of the two gradients that have these factors."""
+    return (_inner(first[0], second[0]) * _inner(first[1], second[1])).sum((1, 2, 3))
+
+
 class WeightBlock:
     """The uses of one weight, which is parameter number ``parameter`` or a part of it.
 
@@ -218,8 +223,8 @@ class MatrixBlock(WeightBlock):
     def _by_positions(pairs: Factors) -> Tensor:
         """|L'R|² = sum((LL')∘(RR')), which never forms the gradient."""
         first, *others = (
-            (_inner(left, other[0]) * _inner(right, other[1])).sum((1, 2, 3)) * (2 if k else 1)
-            for start, (left, right) in enumerate(pairs)
+            gradient_products(pair, other) * (2 if k else 1)
+            for start, pair in enumerate(pairs)
             for k, other in enumerate(pairs[start:])
         )
         return sum(others, first)

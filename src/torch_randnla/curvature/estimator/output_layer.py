@@ -4,7 +4,7 @@ A row z = aW + b with the loss Hessian Λ adds |a|² tr Λ for W, and tr Λ for 
 much of their variance here, where all the positions of an example push the same weights alike.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -13,8 +13,14 @@ from torch_randnla.autograd.graph import Graph, Op, Port, backward
 from torch_randnla.autograd.loss_hessian import DiagonalHessian, LossHessian, SoftmaxHessian
 from torch_randnla.autograd.nodes import signed
 from torch_randnla.autograd.op_table import RESHAPES
-from torch_randnla.autograd.weight_blocks import ElementwiseBlock, MatrixBlock, WeightBlock
-from torch_randnla.autograd.weight_uses import LinearUse
+from torch_randnla.autograd.weight_blocks import (
+    ElementwiseBlock,
+    Gradients,
+    MatrixBlock,
+    WeightBlock,
+    gradient_products,
+)
+from torch_randnla.autograd.weight_uses import EmbeddingUse, LinearUse, WeightUse
 from torch_randnla.core.precision import wide
 from torch_randnla.core.random import Stream
 from torch_randnla.curvature.estimator.parts import CurvaturePart, Pieces
@@ -54,18 +60,45 @@ def _layer_behind(hessian: LossHessian) -> Op | None:
     return None
 
 
-def _is_own(block: WeightBlock, layer: Op) -> bool:
-    """Whether the block is the layer's matrix or its bias, and is used nowhere else."""
-    use = block.uses[0]
-    if len(block.uses) > 1 or use.op is not layer:
-        return False
+def _use_at(block: WeightBlock, layers: Collection[Op], tied: bool) -> WeightUse | None:
+    """The block's use as the matrix or the bias of one of the layers, if it has no other use.
+
+    With ``tied``, it may also be the table of embeddings.
+    """
+    use, *others = [use for use in block.uses if use.op in layers] or [None]
+    lookups = [other for other in block.uses if isinstance(other, EmbeddingUse) and tied]
+    if use is None or others or len(lookups) + 1 < len(block.uses):
+        return None
     if isinstance(block, MatrixBlock):
-        return isinstance(use, LinearUse)
-    return isinstance(block, ElementwiseBlock) and use.weight.shape == layer.shapes[0][-1:]
+        return use if isinstance(use, LinearUse) else None
+    is_bias = isinstance(block, ElementwiseBlock) and use.weight.shape == use.op.shapes[0][-1:]
+    return use if is_bias else None
+
+
+class TiedEmbedding(MatrixBlock):
+    """Embeddings that are also the output layer, without that layer's own term in |g|²."""
+
+    def norms(self, grads: Gradients) -> Tensor:
+        found = []
+        for _, pairs in self.in_chunks(grads, self.positions**2):
+            lookups = [pair for pair in pairs if not all(x.is_floating_point() for x in pair)]
+            layer = [pair for pair in pairs if all(x.is_floating_point() for x in pair)]
+            total = wide(next(iter(grads.values())).new_zeros(len(pairs[0][0])))
+            for lookup in lookups:
+                total = total + sum(gradient_products(lookup, other) for other in lookups)
+                total = total + sum(2 * gradient_products(lookup, other) for other in layer)
+            found.append(total)
+        return torch.cat(found)
 
 
 class OutputLayerPart(CurvaturePart):
-    """G for the parameters in ``mask`` that belong to such layers. A draw is the exact trace."""
+    """The output layers' own terms of G, for the parameters in ``mask``. A draw is exact.
+
+    With ``tied`` it also takes that term of tied embeddings. Only output probes can leave it out.
+
+    Attributes:
+        rest: The blocks that hold what is left of G for each such parameter.
+    """
 
     name = "output_layer"
 
@@ -75,14 +108,17 @@ class OutputLayerPart(CurvaturePart):
         mask: int,
         blocks: Mapping[int, list[WeightBlock]],
         loss_hessians: Sequence[LossHessian],
+        tied: bool,
     ) -> None:
         self._layers = {layer: h for h in loss_hessians if (layer := _layer_behind(h))}
-        own = (
-            k
-            for k, found in blocks.items()
-            if len(found) == 1 and any(_is_own(found[0], layer) for layer in self._layers)
-        )
-        super().__init__(graph, mask & sum(1 << k for k in own), blocks, loss_hessians)
+        self._uses: dict[int, WeightUse] = {}
+        self.rest: dict[int, list[WeightBlock]] = {}
+        for k, block in ((k, found[0]) for k, found in blocks.items() if len(found) == 1):
+            if mask >> k & 1 and (use := _use_at(block, self._layers, tied)):
+                self._uses[k] = use
+                if isinstance(block, MatrixBlock) and len(block.uses) > 1:
+                    self.rest[k] = [TiedEmbedding(k, block.uses, block.transposed)]
+        super().__init__(graph, sum(1 << k for k in self._uses), blocks, loss_hessians)
 
     def _row_traces(self, layer: Op) -> Tensor:
         """tr Λ for each row of the layer's output, as a column."""
@@ -101,11 +137,11 @@ class OutputLayerPart(CurvaturePart):
 
     def draw(self, rng: Stream, entrywise: bool = False) -> Pieces:
         assert not entrywise
-        traces, pieces = {layer: self._row_traces(layer) for layer in self.by_op}, []
-        for block in self.blocks:
-            use = block.uses[0]
+        traces = {layer: self._row_traces(layer) for layer in {u.op for u in self._uses.values()}}
+        pieces = []
+        for k, use in self._uses.items():
             rows = traces[use.op]
             if isinstance(use, LinearUse):
                 rows = rows * wide(use.input).square().sum(-1, keepdim=True)
-            pieces.append((block.parameter, use.examples.totals(rows)))
+            pieces.append((k, use.examples.totals(rows)))
         return pieces

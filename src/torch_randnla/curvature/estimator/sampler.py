@@ -34,6 +34,8 @@ WHOLE_HESSIAN = "hessian"
 
 #: With up to this many outputs an example, their probes are nearly exact, and soon exactly so.
 _FEW_OUTPUTS = 64
+#: With tied embeddings of this many tokens, the output layer has much of the work and the noise.
+_LARGE_VOCABULARY = 1024
 #: The loss Hessians that act on their own port alone, and draw their signs in its order.
 _SELF_CONTAINED = (SoftmaxHessian, DiagonalHessian, CriterionHessian)
 
@@ -61,8 +63,8 @@ class Sampler:
 
     Args:
         split: Whether G is probed in the space of the outputs, and R apart from it. Otherwise the
-            same probes of the weights serve both. By default it is if R is zero or the examples
-            have few outputs.
+            same probes of the weights serve both. By default it is if R is zero, if the
+            examples have few outputs, or if a large output layer is tied to the embeddings.
         apart: Whether the parameters off the per-example path get parts of their own.
         minimal: By default, split only if R is zero, so that one kind of probe does.
         entrywise: Whether the parts must serve the diagonal as well.
@@ -115,11 +117,7 @@ class Sampler:
             graph, local.counts, wanted, ignored, self._second_order
         )
         self.obstacles = {k: obstacles.get(k) for k in wanted}
-        self._known: list[CurvaturePart] = []
-        if not (entrywise or torch.is_grad_enabled()):
-            flat = self._seen & ~self._curved
-            known = OutputLayerPart(graph, flat, self._blocks, self._loss_hessians)
-            self._known, self._seen = [known] if known.mask else [], self._seen & ~known.mask
+        self._knows_output_layer = not (entrywise or torch.is_grad_enabled())
         self._divide(self._splits_by_default(minimal) if split is None else split)
 
     @property
@@ -130,7 +128,14 @@ class Sampler:
     def _splits_by_default(self, minimal: bool) -> bool:
         if minimal or not self._curved or self._layout is None:
             return not self._curved
+        tied = self._output_layer(tied=True).rest.values()
+        if any(max(block.weight.shape) >= _LARGE_VOCABULARY for (block,) in tied):
+            return True
         return sum(h.signs() for h in self._loss_hessians) <= _FEW_OUTPUTS * self._layout.count
+
+    def _output_layer(self, tied: bool) -> OutputLayerPart:
+        mask = (self._seen if tied else self._seen & ~self._curved) * self._knows_output_layer
+        return OutputLayerPart(self._local.graph, mask, self._blocks, self._loss_hessians, tied)
 
     def _can_sweep(self) -> bool:
         contained = all(type(hessian) in _SELF_CONTAINED for hessian in self._loss_hessians)
@@ -159,19 +164,22 @@ class Sampler:
 
     def _divide(self, split: bool) -> None:
         self.split = split or not (self._curved or self._can_sweep())
+        known = self._output_layer(tied=self.split)
+        seen = self._seen & ~known.mask | sum(1 << k for k in known.rest)
         self.parts: list[CurvaturePart] = []
         if self.split:
-            for mask in self._masks(self._seen):
-                part = GaussNewtonPart(self._local.graph, mask, self._blocks, self._loss_hessians)
+            graph, blocks = self._local.graph, self._blocks | known.rest
+            for mask in self._masks(seen):
+                part = GaussNewtonPart(graph, mask, blocks, self._loss_hessians)
                 part.batch_first = all(map(self._is_batch_first, self._loss_hessians))
                 self.parts.append(part)
             held = [*self._loss_hessians, *self._penalties]
             self.parts += self._of_weights(self._curved, held, ResidualPart.name)
         elif self._second_order:
-            self.parts = self._of_weights(self._seen | self._curved, self._penalties, WHOLE_HESSIAN)
+            self.parts = self._of_weights(seen | self._curved, self._penalties, WHOLE_HESSIAN)
         else:
-            self.parts = self._of_weights(self._seen, self._loss_hessians, GaussNewtonPart.name)
-        self.parts += self._known
+            self.parts = self._of_weights(seen, self._loss_hessians, GaussNewtonPart.name)
+        self.parts += [known] if known.mask else []
 
     @property
     def sweeps(self) -> bool:
