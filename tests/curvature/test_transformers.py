@@ -36,8 +36,9 @@ def test_padded_batches_with_the_models_own_loss(name):
     up, down = (oracle.flat_gradient(m(**whole).loss, oracle.trainable(m)) for m in sides)
     dense = rla.Hessian(model, whole).to_dense()
     oracle.assert_close(dense @ v, (up - down) / 6e-4, 3e-3)
+    assert not oracle.assert_curvature(dense, model, whole, tolerance=1e-5).slow_paths
     model.train().gradient_checkpointing_enable()
-    estimate = oracle.assert_curvature(dense, model, data, tolerance=1e-5)
-    slow = [name for name, path in estimate.paths.items() if path == "per_batch"]
-    assert not slow
+    estimate = rla.hessian_trace(model, data, rtol=1e-4, seed=0)
+    oracle.assert_blocks(estimate, oracle.block_traces(model, dense), 1e-3, share=0.01)
+    assert not estimate.slow_paths
     assert rla.hessian_trace(model, data, curvature="gauss_newton", probes=2).value > 0

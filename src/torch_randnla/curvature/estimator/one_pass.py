@@ -94,6 +94,9 @@ class TracePass:
             target = replace(self.budget, averages=self._averages, batches=batches)
             run.begin(self.ledger)
             Refinement(run, target, index, self.ledger).finish(chooses=method.split is None)
+        if variant and examples == 1:
+            # A part of one example has probes of its own, whatever its graph shows.
+            run.obstacles = dict.fromkeys(run.obstacles)
         if run.tallies and method.split is None:
             method.split = run.split
         self.ledger = run.recorded_in(self.ledger, self._averages)
