@@ -29,7 +29,16 @@ class Plan(NamedTuple):
     seeds: int = 2
 
 
+def _plan(adamw, others):
+    return Plan({"AdamW": adamw} | dict.fromkeys(("Muon", "SOAP", OURS), others))
+
+
 PLANS = {
+    "gpt-128": _plan((0.006, 500), (0.012, 220)),
+    "gpt-384": _plan((0.002, 250), (0.004, 80)),
+    "vit": _plan((0.002, 300), (0.004, 300)),
+    "cnn": _plan((0.004, 300), (0.004, 300)),
+    "lora": _plan((0.002, 40), (0.002, 40)),
     "tiny": Plan(dict.fromkeys(("AdamW", "Muon", OURS), (0.1, 3)), seeds=1),
 }
 
@@ -118,6 +127,16 @@ def report_robustness(results, problem, seeds):
     print(f"{steps // 4} steps at {rates[-1]}, {seeds} seeds: {min(short)} to {max(short)}\n")
 
 
+def report_costs(problem):
+    gradient, updates, sizes = step_costs(problem, OPTIMIZERS, TIMED_STEPS)
+    print(f"{problem}: a gradient takes {1e3 * gradient:.0f} ms\n")
+    rows = [
+        [name, 1e3 * update, 1e3 * (gradient + update), sizes[name] / sizes["AdamW"]]
+        for name, update in updates.items()
+    ]
+    print_table(["", "update, ms", "whole step, ms", "state / AdamW's"], rows)
+
+
 def report_bfloat16_muon(problem):
     _, updates, _ = step_costs(problem, {"float32": OPTIMIZERS["Muon"], "torch": torch_muon}, 2)
     ratio = updates["torch"] / updates["float32"]
@@ -130,6 +149,7 @@ def main():
     parser.add_argument(
         "--losses-only", action="store_true", help="fill results.json; time nothing"
     )
+    parser.add_argument("--costs-only", action="store_true", help="time steps; train nothing")
     parser.add_argument("--robustness", action="store_true", help="try other rates and ten seeds")
     parser.add_argument("--torch-muon", action="store_true", help="time torch's Muon (torch 2.9)")
     parser.add_argument("--tiny", action="store_true", help="only check that the script runs")
@@ -139,6 +159,8 @@ def main():
     for problem in ["tiny"] if arguments.tiny else arguments.problems:
         if arguments.losses_only:
             print(problem, *steps_needed(results, problem))
+        elif arguments.costs_only:
+            report_costs(problem)
         elif arguments.robustness:
             report_robustness(results, problem, seeds=10)
         elif arguments.torch_muon:

@@ -28,10 +28,11 @@ class SketchedShampoo(Optimizer):
 
     The gradients of a weight matrix have a few strong directions on each side, which limit AdamW's
     learning rate. This optimizer tracks ``rank`` of them by randomized subspace iteration, and
-    shrinks the Nesterov momentum along them to the level of the rest. It then evens out the rows
-    and columns, and gives the step the size of AdamW's, so that ``lr`` and ``weight_decay`` carry
-    over. An m×n matrix costs O(mn·rank) operations a step, and mn + (m + n)·rank numbers of state.
-    Embeddings, the output layer and vectors are trained by AdamW.
+    shrinks the Nesterov momentum along them to the level of the rest. It then caps the largest
+    singular values that remain, evens out the rows and columns, and gives the step the size of
+    AdamW's, so that ``lr`` and ``weight_decay`` carry over. An m×n matrix costs O(mn·rank)
+    operations a step, and about mn + (m + n)·rank numbers of state. Embeddings, the output layer
+    and vectors are trained by AdamW.
 
     It follows Shampoo (Gupta, Koren and Singer, 2018), with the factors of KL-Shampoo (Lin et al.,
     2025) at low rank as in Sketchy (Feinberg et al., 2023), and the row and column scales of
@@ -199,8 +200,9 @@ class SketchedShampoo(Optimizer):
 
         The map is symmetric, and a step is about ``-lr`` P⁻¹ times the momentum. For a matrix, P⁻¹
         is the symmetric form of the step's map, with the row and column scales on both sides of the
-        factors. It includes the factor 1 + 2β by which Nesterov's momentum amplifies an
-        oscillation, so that `stability_limit` holds for all parameters alike.
+        factors, and without the cap on singular values, which is not linear. It includes the factor
+        1 + 2β by which Nesterov's momentum amplifies an oscillation, so that `stability_limit`
+        holds for all parameters alike.
 
         Args:
             parameter: One of this optimizer's parameters.

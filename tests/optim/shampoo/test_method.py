@@ -6,6 +6,7 @@ from torch.testing import assert_close
 
 from tests.optim.shampoo.problems import flat, network, noise, steps_for, train, trained
 from torch_randnla.optim import SketchedShampoo
+from torch_randnla.optim.shampoo import outliers
 from torch_randnla.optim.shampoo.axes import Axis
 from torch_randnla.optim.shampoo.factor import Factor, refreshed, tail_ratios
 from torch_randnla.optim.shampoo.matrices import POWER, STEP_SIZE
@@ -65,7 +66,8 @@ def test_the_factors_find_the_true_spikes_and_the_steps_are_white():
     assert spectrum[0] < 1.4 * spectrum[-1]
 
 
-def test_the_step_is_the_whitened_nesterov_momentum_with_even_rows_and_columns():
+def test_the_step_is_the_whitened_nesterov_momentum_with_even_rows_and_columns(monkeypatch):
+    monkeypatch.setattr(outliers, "CAP", torch.inf)
     gradients, _ = spiked(15)
     gradients /= gradients.norm(dim=(1, 2), keepdim=True)
     steps, optimizer = steps_for(gradients, rank=4)
@@ -76,6 +78,19 @@ def test_the_step_is_the_whitened_nesterov_momentum_with_even_rows_and_columns()
     expected /= (state["left_energy"][0] * state["right_energy"][0]).sqrt()
     expected *= STEP_SIZE / expected.square().mean().sqrt()
     assert_close(steps[-1], expected, atol=1e-3, rtol=0)
+
+
+def test_a_spike_between_two_refreshes_is_capped(monkeypatch):
+    gradients = noise(15, 48, 64)
+    gradients[12:] += noise(48, 1, seed=1).sign() * noise(1, 64, seed=2).sign() / 2
+
+    def peak():
+        values = torch.linalg.svdvals(steps_for(gradients)[0][-1])
+        return values[0] / values.square().mean().sqrt()
+
+    assert peak() < 2.3
+    monkeypatch.setattr(outliers, "CAP", torch.inf)
+    assert peak() > 3.5
 
 
 def test_rows_and_columns_of_unequal_scale_take_equal_steps():

@@ -13,6 +13,7 @@ from torch_randnla.optim.shampoo import screening
 from torch_randnla.optim.shampoo.axes import Axes, local_part
 from torch_randnla.optim.shampoo.batch import Batch, State
 from torch_randnla.optim.shampoo.factor import Factor, refreshed
+from torch_randnla.optim.shampoo.outliers import MOST_OUTLIERS, cap_outliers_
 from torch_randnla.optim.shampoo.routing import Route, factor_ranks, matrix_shape
 
 _SIDES = ("left", "right")
@@ -54,6 +55,7 @@ def initial_state(parameter: Tensor, route: Route, group: dict[str, Any]) -> Sta
         state[f"{side}_values"] = like.new_zeros(count, 1, rank)
         state[f"{side}_trace"] = like.new_zeros(count, 1, 1)
         state[f"{side}_ratios"] = like.new_ones(count, 1, rank)
+    state["outliers"] = state["right_basis"][:, :, : min(MOST_OUTLIERS, *ranks)].clone()
     return state
 
 
@@ -130,6 +132,7 @@ def step(batch: Batch, group: dict[str, Any]) -> None:
     D = G.lerp_(momentum, beta)
     left, right = _factors(batch.__getitem__, batch.axes)
     right.shrink_columns_(left.shrink_rows_(D, POWER), POWER)
+    cap_outliers_(batch, D, screened.usable)
     row_scales, column_scales, gain = _scales(batch, D, usable)
     # The monitor needs the gain for a gradient in its own units.
     batch["gain"] = torch.where(screened.usable, gain * norm / screened.clipped_norm, batch["gain"])
