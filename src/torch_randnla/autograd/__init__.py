@@ -1,4 +1,4 @@
-"""The only reader of autograd nodes, and the only owner of process-wide state.
+"""The only reader of autograd nodes.
 
 A forward pass runs inside `model_state` and `parameter_writes`, which leave the model as it was
 found, and inside `decompositions`, which gives its graph true second derivatives:

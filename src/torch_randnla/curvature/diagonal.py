@@ -106,9 +106,10 @@ def hessian_diagonal(
         model: Any module, also compiled or wrapped in DDP.
         data: One batch or an iterable of batches. The loss is that of all of them as one batch.
         criterion: The loss is ``criterion(model(*inputs), target)`` for batches
-            ``(*inputs, target)``. Without it, a batch is a dict or a dataclass, and the model
+            ``(*inputs, target)``. By default a batch is a dict or a dataclass, and the model
             returns a loss or an object with ``.loss``.
         batch_loss: ``batch_loss(model, batch)`` returns the loss, for all other cases.
+            Default: none.
         params: Parameters, submodules, or names and patterns such as ``"q_proj"`` and
             ``"*.bias"``. The default is all that require grad.
         eval_mode: Run every module in evaluation mode, which is the default. With ``False`` each
@@ -116,8 +117,8 @@ def hessian_diagonal(
         rtol: Stop once the norm of the standard errors is at most this share of the diagonal's.
             By default the work is fixed: see ``probes``.
         seed: An int repeats exactly. The default is drawn from the global generator.
-        probes: The probes for each batch, at least 2. Without it and ``rtol``, 256 are spread over
-            the batches, at least 8 for each.
+        probes: The probes for each batch, at least 2. By default, unless ``rtol`` is given, 256 are
+            spread over the batches, at least 8 for each.
         max_probes: With ``rtol``, the cap on the probes of one pass, summed over its batches:
             20,000 by default. Missing the tolerance sets ``converged=False`` and warns.
         curvature: ``"hessian"``, the default, ``"gauss_newton"`` or ``"empirical_fisher"``.

@@ -199,9 +199,10 @@ class Hessian(_Curvature):
         model: Any module, also compiled, wrapped in DDP or sharded by ``fully_shard``.
         data: One batch or an iterable of batches. The loss is that of all of them as one batch.
         criterion: The loss is ``criterion(model(*inputs), target)`` for batches
-            ``(*inputs, target)``. Without it, a batch is a dict or a dataclass, and the model
+            ``(*inputs, target)``. By default a batch is a dict or a dataclass, and the model
             returns a loss or an object with ``.loss``.
         batch_loss: ``batch_loss(model, batch)`` returns the loss, for all other cases.
+            Default: none.
         params: Parameters, submodules, or names and patterns such as ``"q_proj"`` and
             ``"*.bias"``. The default is all that require grad.
         eval_mode: Run every module in evaluation mode, which is the default. With ``False`` each
@@ -241,9 +242,10 @@ class GaussNewton(_Curvature):
         model: Any module, also compiled or wrapped in DDP.
         data: One batch or an iterable of batches. The loss is that of all of them as one batch.
         criterion: The loss is ``criterion(model(*inputs), target)`` for batches
-            ``(*inputs, target)``. Without it, a batch is a dict or a dataclass, and the model
+            ``(*inputs, target)``. By default a batch is a dict or a dataclass, and the model
             returns a loss or an object with ``.loss``.
         batch_loss: ``batch_loss(model, batch)`` returns the loss, for all other cases.
+            Default: none.
         params: Parameters, submodules, or names and patterns such as ``"q_proj"`` and
             ``"*.bias"``. The default is all that require grad.
         eval_mode: Run every module in evaluation mode, which is the default. With ``False`` each
@@ -283,9 +285,10 @@ class EmpiricalFisher(_Curvature):
         model: Any module, also compiled or wrapped in DDP.
         data: One batch or an iterable of batches. The loss is that of all of them as one batch.
         criterion: The loss is ``criterion(model(*inputs), target)`` for batches
-            ``(*inputs, target)``. Without it, a batch is a dict or a dataclass, and the model
+            ``(*inputs, target)``. By default a batch is a dict or a dataclass, and the model
             returns a loss or an object with ``.loss``.
         batch_loss: ``batch_loss(model, batch)`` returns the loss, for all other cases.
+            Default: none.
         params: Parameters, submodules, or names and patterns such as ``"q_proj"`` and
             ``"*.bias"``. The default is all that require grad.
         eval_mode: Run every module in evaluation mode, which is the default. With ``False`` each

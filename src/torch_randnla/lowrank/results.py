@@ -91,7 +91,7 @@ class SVDResult(Factorization):
         return captured * weights / weights.sum(-1, keepdim=True).clamp_min(1)
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the error at each lower rank, and return the axes."""
+        """Draw the error at each lower rank on ``ax``, by default a new one, and return it."""
         from torch_randnla.plot.scree import scree
 
         if self.S.ndim > 1:

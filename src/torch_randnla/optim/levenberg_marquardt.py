@@ -84,6 +84,8 @@ class LevenbergMarquardt(DampedNewton):
             which the closure calls.
 
     Example:
+        >>> import torch
+        >>> from torch_randnla.optim import LevenbergMarquardt
         >>> t = torch.linspace(0, 3e-8, 60)
         >>> counts = 1000 * torch.exp(-t / 5e-9)
         >>> w = torch.tensor([700.0, 8e-9], requires_grad=True)

@@ -45,6 +45,7 @@ class NewtonSketch(DampedNewton):
 
     Example:
         >>> import torch
+        >>> from torch_randnla.optim import NewtonSketch
         >>> X = torch.randn(2000, 10, dtype=torch.float64)
         >>> y, model = X[:, :3].argmax(1), torch.nn.Linear(10, 3).double()
         >>> optimizer = NewtonSketch(model.parameters(), weight_decay=1e-3, seed=0)

@@ -162,6 +162,8 @@ class NystromNewton(DampedNewton):
             which the closure calls.
 
     Example:
+        >>> import torch
+        >>> from torch_randnla.optim import NystromNewton
         >>> w = torch.zeros(2, dtype=torch.float64, requires_grad=True)  # A saddle point.
         >>> optimizer = NystromNewton([w])
         >>> for _ in range(15):

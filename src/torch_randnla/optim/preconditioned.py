@@ -75,6 +75,8 @@ class Preconditioned(CurvatureOptimizer):
             which the closure calls.
 
     Example:
+        >>> import torch
+        >>> from torch_randnla.optim import Preconditioned
         >>> sharpness = torch.tensor([400.0, 100.0] + [1.0] * 18)
         >>> w = torch.ones(20, requires_grad=True)
         >>> optimizer = Preconditioned(torch.optim.SGD([w], lr=0.5), rank=4, seed=0)

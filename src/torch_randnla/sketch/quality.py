@@ -29,9 +29,9 @@ def sketch_size(
     Args:
         distortion: The largest relative change of a length, between 0 and 1.
         dimension: The dimension of a subspace, all of whose vectors are to keep their lengths
-            (Davidson and Szarek, 2001).
+            (Davidson and Szarek, 2001). Give this or ``points``; both default to None.
         points: A number of points, all of whose distances are to be kept (Johnson and
-            Lindenstrauss, 1984).
+            Lindenstrauss, 1984). Default: None.
         failure: The probability with which the sketch may miss; 0.01 by default.
 
     Returns:

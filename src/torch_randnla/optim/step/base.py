@@ -64,7 +64,7 @@ class CurvatureOptimizer(Optimizer):
         check_parameters(self._name, group["params"])
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add parameters. The curvature learnt so far is discarded."""
+        """Add the parameters of ``param_group``. The curvature learnt so far is discarded."""
         self._add_group(param_group)
         try:
             self._check_group(self.param_groups[-1])
