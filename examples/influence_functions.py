@@ -9,11 +9,11 @@ import copy
 
 import torch
 import torch.nn.functional as F
+from figures import new_axes
 from real_data import mnist, output_path
 from torch import nn
 
 import torch_randnla as rla
-from torch_randnla.plot.style import new_axes
 
 RIDGE = 1e-2
 SHOWN = 3

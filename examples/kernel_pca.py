@@ -6,11 +6,11 @@ Each model is fitted on two thirds of scikit-learn's digits, and the picture sho
 import argparse
 
 import torch
+from figures import new_axes
 from real_data import output_path
 from sklearn.datasets import load_digits
 
 import torch_randnla as rla
-from torch_randnla.plot.style import new_axes
 
 METHODS = {"exact": None, "nystrom": 200, "random_features": 2048, "streaming": 2048}
 

@@ -6,10 +6,10 @@ The kernel matrix would take 14 GB. The fit reads only the columns of 4,000 land
 import argparse
 
 import torch
+from figures import new_axes
 from real_data import fashion_mnist, output_path
 
 import torch_randnla as rla
-from torch_randnla.plot.style import new_axes
 
 CLOTHES = "T-shirt trouser pullover dress coat sandal shirt sneaker bag boot"
 

@@ -7,10 +7,10 @@ import argparse
 import time
 
 import torch
+from figures import new_axes
 from real_data import fashion_mnist, output_path
 
 import torch_randnla as rla
-from torch_randnla.plot.style import new_axes
 
 
 def load(small):

@@ -8,10 +8,10 @@ import time
 
 import torch
 import torch.nn.functional as F
+from figures import new_axes
 from real_data import fashion_mnist, mnist, output_path
 
 import torch_randnla as rla
-from torch_randnla.plot.style import new_axes
 
 RIDGE = 1e-5
 

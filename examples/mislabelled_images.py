@@ -7,12 +7,12 @@ images whose labels are trusted, so its influence on them is negative.
 import argparse
 
 import torch
+from figures import new_axes
 from real_data import mnist, output_path
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import torch_randnla as rla
-from torch_randnla.plot.style import new_axes
 
 SHOWN = 10
 

@@ -8,11 +8,11 @@ import argparse
 import math
 
 import torch
+from figures import new_axes
 from real_data import output_path
 from torch import nn
 
 import torch_randnla as rla
-from torch_randnla.plot.style import new_axes
 
 
 class Convection:

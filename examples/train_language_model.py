@@ -5,10 +5,10 @@ import time
 
 import torch
 from byte_gpt import ByteGPT, next_byte_loss, python_source, windows
+from figures import new_axes
 from real_data import output_path
 
 import torch_randnla as rla
-from torch_randnla.plot.style import new_axes
 
 # The one line that differs. Both take the rate that is best for AdamW.
 OPTIMIZERS = {"AdamW": torch.optim.AdamW, "SketchedShampoo": rla.optim.SketchedShampoo}

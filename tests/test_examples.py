@@ -9,8 +9,10 @@ from pathlib import Path
 
 import pytest
 
+from tests.promises.interface import public
+
 EXAMPLES = Path(__file__).parent.parent / "examples"
-NOT_RUN_HERE = {"real_data", "byte_gpt", "data_parallel"}
+NOT_RUN_HERE = {"real_data", "byte_gpt", "figures", "data_parallel"}
 NAMES = sorted({path.stem for path in EXAMPLES.glob("*.py")} - NOT_RUN_HERE)
 
 
@@ -25,6 +27,16 @@ def test_example(name, tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(EXAMPLES)
     importlib.import_module(name).main(small=True)
     assert_reports_numbers(capsys.readouterr().out)
+
+
+def test_the_examples_use_public_names_only():
+    known = {name.removeprefix("rla.") for name, _ in public()}
+    modules = {name.rpartition(".")[0] for name in known}
+    for path in EXAMPLES.glob("*.py"):
+        text = path.read_text()
+        assert not re.search(r"from torch_randnla|import torch_randnla\.", text), path.name
+        for first, second in re.findall(r"\brla\.(\w+)(\.\w+)?", text):
+            assert (first + second if first in modules else first) in known | modules, path.name
 
 
 def test_the_torchrun_example(tmp_path):
