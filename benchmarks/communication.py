@@ -12,7 +12,7 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.tensor import Shard, distribute_tensor
 
 import torch_randnla as rla
-from benchmarks.harness import print_table
+from benchmarks.harness import parse, print_table
 from benchmarks.least_squares import problem
 from tests.ranks import on_ranks
 
@@ -110,7 +110,8 @@ def report(calls_for, amounts, unit):
 
 
 if __name__ == "__main__":
+    tiny = parse().tiny
     print(f"{RANKS} ranks. A has {COLUMNS} columns of float64: {8 * COLUMNS} bytes a row.\n")
-    report(matrix_calls, ROWS, "rows")
+    report(matrix_calls, (1000,) if tiny else ROWS, "rows")
     print("The network has 3,562 parameters, and the optimizers' linear model 101.\n")
-    report(model_calls, EXAMPLES, "examples")
+    report(model_calls, (200,) if tiny else EXAMPLES, "examples")

@@ -8,10 +8,11 @@ import torch
 
 import torch_randnla as rla
 from benchmarks.curves import draw, record, seconds_to
-from benchmarks.harness import describe_machine, print_table
+from benchmarks.harness import describe_machine, parse, print_table
 
 GOAL = 1.9e-3
 _ADAM_STEPS = 50
+TINY = {"width": 4, "interior": 20, "edge": 5}
 
 
 def new_problem(**options):
@@ -63,14 +64,14 @@ def adam_then_lbfgs(problem, measure, seconds, lr, share):
     return first + [(spent + t, error) for t, error in second]
 
 
-def main(seconds, seed, rates, share):
+def main(seconds, seed, rates, share, tiny):
     describe_machine()
     contenders = {"LevenbergMarquardt": levenberg_marquardt}
     for lr in rates:
         contenders[f"Adam {lr:g}, then L-BFGS"] = lambda *a, lr=lr: adam_then_lbfgs(*a, lr, share)
     errors, losses = {}, {}
     for name, train in contenders.items():
-        problem = new_problem(seed=seed)
+        problem = new_problem(seed=seed, **(TINY if tiny else {}))
         measure, values = measures(problem)
         errors[name] = train(problem, measure, seconds)
         losses[name] = [(t, loss) for (t, _), loss in zip(errors[name], values, strict=True)]
@@ -89,4 +90,4 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--rates", type=float, nargs="*", default=[1e-3], help="those of Adam")
     parser.add_argument("--share", type=float, default=0.25, help="Adam's share of the time")
-    main(**vars(parser.parse_args()))
+    main(**vars(parse(parser, seconds=0.01)))

@@ -1,19 +1,19 @@
 """`rla.qr` and `rla.eig_normal` against torch.linalg. Name the parts to run: qr, blocks, eig."""
 
+import argparse
 import statistics
-import sys
 
 import torch
 
 import torch_randnla as rla
-from benchmarks.harness import describe_machine, print_table, race, timed
+from benchmarks.harness import describe_machine, parse, print_table, race, timed
 from benchmarks.least_squares import problem
 
 
-def qr():
+def qr(tiny):
     rows = []
-    rla.qr(problem(20_000, 100, 10)[0])
-    A = problem(1_000_000, 100, 1e12)[0]
+    rla.qr(problem(1000 if tiny else 20_000, 100, 10)[0])
+    A = problem(1000 if tiny else 1_000_000, 100, 1e12)[0]
     solvers = {"torch.linalg.qr": torch.linalg.qr, "rla.qr": rla.qr}
     times, errors = {name: [] for name in solvers}, {}
     for _ in range(3):
@@ -32,11 +32,11 @@ def qr():
     print_table(["solver", "seconds", "speed-up", "‖Q'Q − I‖", "‖A − QR‖/‖A‖"], rows)
 
 
-def blocks():
+def blocks(tiny):
     """The shapes that other methods orthonormalize, which set where Cholesky QR takes over."""
-    widths, rows = (4, 8, 16, 32, 64, 256), []
+    widths, rows = (4,) if tiny else (4, 8, 16, 32, 64, 256), []
     for dtype in (torch.float32, torch.float64):
-        for m in (2000, 8000, 30_000, 200_000):
+        for m in (2000,) if tiny else (2000, 8000, 30_000, 200_000):
             ratios = []
             for n in widths:
                 if m * n > 2e7:
@@ -53,9 +53,10 @@ def blocks():
     print_table(["dtype", "rows", *(f"{n} columns" for n in widths)], rows)
 
 
-def eig():
+def eig(tiny):
     torch.manual_seed(0)
-    U = torch.linalg.qr(torch.randn(1000, 1000, dtype=torch.complex128))[0]
+    n = 20 if tiny else 1000
+    U = torch.linalg.qr(torch.randn(n, n, dtype=torch.complex128))[0]
     results = {}
     solvers = {
         "torch.linalg.eig": lambda: results.update({"torch.linalg.eig": torch.linalg.eig(U)}),
@@ -69,7 +70,10 @@ def eig():
 
 
 if __name__ == "__main__":
-    describe_machine()
     parts = {part.__name__: part for part in (qr, blocks, eig)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    args = parse(parser)
+    describe_machine()
+    for name in args.parts:
+        parts[name](args.tiny)

@@ -1,13 +1,25 @@
 """Timing and reporting for all benchmarks. Run one as `python -m benchmarks.<name>`."""
 
+import argparse
 import contextlib
 import itertools
 import platform
 import statistics
+import sys
 import time
 from pathlib import Path
 
 import torch
+
+
+def parse(parser=None, **tiny):
+    """The arguments of a script. `--tiny` is added, and replaces them by those given here."""
+    parser = parser or argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
+    parser.add_argument("--tiny", action="store_true", help="only check that the script runs")
+    arguments = parser.parse_args()
+    if arguments.tiny:
+        vars(arguments).update(tiny)
+    return arguments
 
 
 def describe_machine():

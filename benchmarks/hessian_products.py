@@ -10,7 +10,7 @@ import torch
 
 import torch_randnla as rla
 from benchmarks import hessian_peers, networks
-from benchmarks.harness import describe_machine, print_table, race
+from benchmarks.harness import describe_machine, parse, print_table, race
 
 
 def measure(name, columns, repeats):
@@ -35,7 +35,7 @@ def main():
     parser.add_argument("names", nargs="*", default=[*networks.SMALL, "resnet18", "distilgpt2"])
     parser.add_argument("--columns", type=int, nargs="+", default=[1, 4])
     parser.add_argument("--repeats", type=int, default=3)
-    args = parser.parse_args()
+    args = parse(parser, names=["tiny"], repeats=1)
     describe_machine()
     rows = (row for name in args.names for row in measure(name, args.columns, args.repeats))
     peers = ["curvlinops", "hessian-eigenthings", "PyHessian"]

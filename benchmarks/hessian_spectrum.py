@@ -14,7 +14,7 @@ import scipy.sparse.linalg
 import torch
 
 import torch_randnla as rla
-from benchmarks.harness import describe_machine, print_table, race, timed
+from benchmarks.harness import describe_machine, parse, print_table, race, timed
 from benchmarks.networks import problem
 
 # Only when it is given all the data as one batch does PyHessian keep the gradient's graph.
@@ -128,17 +128,18 @@ def memory(name, args):
 def main():
     parts = {"density": density, "eigenvalues": eigenvalues, "memory": memory}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=parts)
-    parser.add_argument("networks", nargs="+")
+    parser.add_argument("part", nargs="?", choices=parts, help="by default each in turn")
+    parser.add_argument("networks", nargs="*", default=["mlp"])
     parser.add_argument("--probes", type=int, default=4)
     parser.add_argument("--steps", type=int, default=30)
     parser.add_argument("--examples", type=int, default=2048)
     parser.add_argument("--sizes", type=int, nargs="+", default=[128, 512, 2048])
     parser.add_argument("--batches", type=int, default=4)
-    args = parser.parse_args()
+    args = parse(parser, networks=["tiny"], probes=2, steps=4, examples=32, sizes=[16])
     describe_machine()
     for name in args.networks:
-        parts[args.part](name, args)
+        for part in [args.part] if args.part else parts:
+            parts[part](name, args)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ import torch
 
 import torch_randnla as rla
 from benchmarks import hessian_peers, networks
-from benchmarks.harness import describe_machine, print_table, timed
+from benchmarks.harness import describe_machine, parse, print_table, timed
 
 
 def summarize(runs, truths):
@@ -72,7 +72,7 @@ def main():
     parser.add_argument("--peer-runs", type=int, default=6)
     parser.add_argument("--matvecs", type=int, default=36, help="of XTrace and Hutch++")
     parser.add_argument("--pooled", action="store_true")
-    args = parser.parse_args()
+    args = parse(parser, names=["tiny"], runs=2, peer_runs=1, matvecs=6, pooled=True)
     describe_machine()
     torch.manual_seed(0)
     for name in args.names:

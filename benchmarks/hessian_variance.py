@@ -47,7 +47,7 @@ def main():
     parser.add_argument("--tiny", action="store_true")
     args = parser.parse_args()
     if args.tiny:
-        args.names, args.rtol, args.probes = ["mlp"], 0.2, 2
+        args.names, args.rtol, args.probes = ["tiny"], 0.2, 2
     describe_machine()
     header = ["model", "trace", "seconds", "stderr, %", "variance × time", "Hutchinson's", "ratio"]
     print_table(header, (measure(name, args.runs, args.rtol, args.probes) for name in args.names))

@@ -5,7 +5,7 @@ import statistics
 import subprocess
 import sys
 
-from benchmarks.harness import describe_machine, print_table
+from benchmarks.harness import describe_machine, parse, print_table
 
 SCRIPT = """
 import time
@@ -18,11 +18,12 @@ print(middle - start, time.perf_counter() - middle)
 
 
 def main():
+    tiny = parse().tiny
     describe_machine()
     # The first run writes the bytecode, as pip does when it installs.
     command, env = [sys.executable, "-c", SCRIPT], os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
-    runs = [subprocess.check_output(command, env=env).split() for _ in range(6)]
-    medians = [statistics.median(map(float, column)) for column in zip(*runs[1:], strict=True)]
+    runs = [subprocess.check_output(command, env=env).split() for _ in range(1 if tiny else 6)]
+    medians = [statistics.median(map(float, column)) for column in zip(*runs[-5:], strict=True)]
     print_table(["torch", "torch_randnla"], [medians])
 
 

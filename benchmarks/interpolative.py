@@ -7,16 +7,17 @@ import scipy.linalg.interpolative as sli
 import torch
 
 import torch_randnla as rla
-from benchmarks.harness import describe_machine, print_table, race
-from examples.real_data import fashion_mnist
+from benchmarks.data import fashion_mnist
+from benchmarks.harness import describe_machine, parse, print_table, race
 
 
-def problems(n):
+def problems(n, tiny):
     """Real data with a slow decay, and the smooth kernel for which the method was made."""
-    yield "Fashion-MNIST", fashion_mnist(train=False)[0].flatten(1).double(), 100
+    rank = 10 if tiny else 100
+    yield "Fashion-MNIST", fashion_mnist(False, tiny)[0].flatten(1).double(), rank
     sources, targets = torch.rand(2, n, 3, dtype=torch.float64)
     targets[:, 0] += 1.2
-    yield "1/r between two cubes", 1 / torch.cdist(sources, targets), 100
+    yield "1/r between two cubes", 1 / torch.cdist(sources, targets), rank
 
 
 def compare(name, A, rank, repeats):
@@ -46,8 +47,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=4000)
     parser.add_argument("--repeats", type=int, default=3)
-    args = parser.parse_args()
+    args = parse(parser, size=100, repeats=1)
     torch.manual_seed(0)
     describe_machine()
-    rows = [row for problem in problems(args.size) for row in compare(*problem, args.repeats)]
+    rows = [
+        row for problem in problems(args.size, args.tiny) for row in compare(*problem, args.repeats)
+    ]
     print_table(["problem", "call", "seconds", "relative error", "time / ours"], rows)

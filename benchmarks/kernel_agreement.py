@@ -10,7 +10,7 @@ import sklearn.decomposition
 import sklearn.kernel_ridge
 import torch
 
-from benchmarks.harness import describe_machine, print_table, timed
+from benchmarks.harness import describe_machine, parse, print_table, timed
 from examples.real_data import mnist
 from torch_randnla.kernels import KernelPCA, KernelRidge
 
@@ -30,9 +30,9 @@ def fit_in_turn(models, data, repeats):
     return {name: min(times[name] for times in rounds) for name in models}
 
 
-def ridge(X, Y, new, repeats):
+def ridge(X, Y, new, repeats, preconditioner_rank):
     models = {"scikit-learn": sklearn.kernel_ridge.KernelRidge(RIDGE, **RBF)}
-    for rank in (None, 700):
+    for rank in (None, preconditioner_rank):
         for rtol in (1e-4, 1e-10):
             name = f"rtol={rtol:g}" + (f", preconditioner_rank={rank}" if rank else "")
             options = {"rtol": rtol, "preconditioner_rank": rank, "seed": 0}
@@ -71,11 +71,11 @@ def pca(X, new, repeats):
     print_table(["KernelPCA", "eigenvalues", "scores", "seconds"], rows)
 
 
-def main(points, repeats):
+def main(points, repeats, tiny):
     describe_machine()
     images, labels = (tensor[:points] for tensor in mnist())
     X, new = (z.flatten(1).double().numpy() for z in (images, images[:500].roll(1, -1)))
-    ridge(X, torch.eye(10).double()[labels].numpy(), new, repeats)
+    ridge(X, torch.eye(10).double()[labels].numpy(), new, repeats, 20 if tiny else 700)
     pca(X, new, repeats)
 
 
@@ -83,4 +83,4 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--points", type=int, default=5000)
     parser.add_argument("--repeats", type=int, default=2)
-    main(**vars(parser.parse_args()))
+    main(**vars(parse(parser, points=60, repeats=1)))

@@ -10,8 +10,9 @@ import argparse
 import torch
 from sklearn.kernel_approximation import Nystroem, RBFSampler
 
-from benchmarks.harness import describe_machine, print_table, race
-from examples.real_data import fashion_mnist, mnist
+from benchmarks.data import fashion_mnist
+from benchmarks.harness import describe_machine, parse, print_table, race
+from examples.real_data import mnist
 from torch_randnla.kernels import KernelMatrix, NystromFeatures, RandomFeatures
 
 
@@ -39,7 +40,7 @@ def random_maps(size, bandwidth, seed, dimension=784):
 def compare(data, make, sizes, seeds):
     rows = []
     for title, images in data.items():
-        X, new = images[:5000].flatten(1).split(4000)
+        X, new = images[:5000].flatten(1).split(min(4000, len(images) * 4 // 5))
         bandwidth = KernelMatrix(X).bandwidth
         K = torch.exp(-0.5 * (torch.cdist(new.double(), new.double()) / bandwidth) ** 2)
         for size in sizes:
@@ -63,17 +64,17 @@ def speed(images):
     print_table(["map", "fit", "transform"], [[name, fits[name], uses[name]] for name in maps])
 
 
-def main(seeds, timing):
-    fashion = fashion_mnist(train=False)[0]
+def main(seeds, timing, tiny):
+    fashion = fashion_mnist(False, tiny)[0]
     if timing:
         return speed(fashion)
-    data = {"MNIST": mnist()[0], "Fashion-MNIST": fashion}
-    compare(data, nystrom_maps, (50, 200, 500), seeds)
-    compare(data, random_maps, (256, 1024, 4096), seeds)
+    data = {"MNIST": fashion} if tiny else {"MNIST": mnist()[0], "Fashion-MNIST": fashion}
+    compare(data, nystrom_maps, (10,) if tiny else (50, 200, 500), seeds)
+    compare(data, random_maps, (16,) if tiny else (256, 1024, 4096), seeds)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--speed", action="store_true", dest="timing")
-    main(**vars(parser.parse_args()))
+    main(**vars(parse(parser, seeds=1, timing=False)))

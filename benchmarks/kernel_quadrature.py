@@ -11,10 +11,9 @@ import torch
 from sklearn.datasets import load_sample_image
 from torch.distributions import Uniform
 
-from benchmarks.harness import print_table
+from benchmarks.harness import parse, print_table
 from torch_randnla.kernels import quadrature
 
-NODES = 256
 SLOPES = (1.0, 2.0, 3.0)
 
 
@@ -41,20 +40,21 @@ def sobol(count, seed):
     return torch.quasirandom.SobolEngine(3, True, seed).draw(count, dtype=torch.float64)
 
 
-def main(seeds):
+def main(seeds, tiny):
+    nodes, stride = (8, 500) if tiny else (256, 1)
     cube = Uniform(torch.zeros(3, dtype=torch.float64), 1.0)
-    colours = torch.tensor(load_sample_image("china.jpg")).reshape(-1, 3).double() / 255
+    colours = torch.tensor(load_sample_image("china.jpg")).reshape(-1, 3)[::stride].double() / 255
     rows = []
     for title, measure, sample, exact in [
         ("unit cube", cube, sobol(1 << 16, 0), colours.new_tensor(ON_THE_CUBE)),
         ("a photograph's colours", colours, colours, integrands(colours).mean(0)),
     ]:
-        rules = [quadrature(measure, NODES, seed=seed) for seed in range(seeds)]
+        rules = [quadrature(measure, nodes, seed=seed) for seed in range(seeds)]
         ours = rms([rule.integrate(integrands) for rule in rules], exact)
-        random = (integrands(sample).std(0) / NODES**0.5).tolist()
+        random = (integrands(sample).std(0) / nodes**0.5).tolist()
         even = [""] * len(NAMES)
         if measure is cube:
-            even = rms([integrands(sobol(NODES, seed)).mean(0) for seed in range(100)], exact)
+            even = rms([integrands(sobol(nodes, seed)).mean(0) for seed in range(100)], exact)
         for row in zip(NAMES, random, even, ours, strict=True):
             rows.append([title, *row, row[1] / row[3]])
     print_table(["measure", "integrand", "Monte Carlo", "Sobol", "quadrature", "gain"], rows)
@@ -63,4 +63,4 @@ def main(seeds):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=10)
-    main(**vars(parser.parse_args()))
+    main(**vars(parse(parser, seeds=1)))

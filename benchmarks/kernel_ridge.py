@@ -13,8 +13,9 @@ from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 
 import torch_randnla as rla
-from benchmarks.harness import describe_machine, extra_memory, print_table, timed
-from examples.real_data import fashion_mnist, output_path
+from benchmarks.data import fashion_mnist
+from benchmarks.harness import describe_machine, extra_memory, parse, print_table, timed
+from examples.real_data import output_path
 from torch_randnla.plot.style import new_axes
 
 BANDWIDTH, RIDGE = 6.0, 0.01
@@ -53,9 +54,9 @@ def draw(rows):
     ax.figure.savefig(output_path("kernel_ridge_accuracy.png"))
 
 
-def main(sizes, peer_up_to):
+def main(sizes, peer_up_to, tiny):
     describe_machine()
-    (images, classes), (test, labels) = fashion_mnist(), fashion_mnist(train=False)
+    (images, classes), (test, labels) = fashion_mnist(True, tiny), fashion_mnist(False, tiny)
     X, Y, test = images.flatten(1).numpy(), torch.eye(10)[classes].numpy(), test.flatten(1).numpy()
     names, rows = ("KernelRidge", PEER), []
     for name in names:
@@ -71,5 +72,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--landmarks", type=int, nargs="+", default=[500, 1000, 2000, 4000, 6000])
     parser.add_argument("--peer-up-to", type=int, default=4000)
-    arguments = parser.parse_args()
-    main(arguments.landmarks, arguments.peer_up_to)
+    arguments = parse(parser, landmarks=[20])
+    main(arguments.landmarks, arguments.peer_up_to, arguments.tiny)

@@ -1,11 +1,11 @@
-"""`rla.lstsq` against LAPACK. Name the parts to run: tall, small, product, scaling."""
+"""`rla.lstsq` against LAPACK. Name the parts to run: tall, ill, small, product, scaling."""
 
-import sys
+import argparse
 
 import torch
 
 import torch_randnla as rla
-from benchmarks.harness import describe_machine, extra_memory, print_table, race, timed
+from benchmarks.harness import describe_machine, extra_memory, parse, print_table, race, timed
 from torch_randnla.backends.normal import normal_residual
 
 
@@ -41,9 +41,12 @@ def gels(A, b):
     return torch.linalg.lstsq(A, b, driver="gels")
 
 
-def tall(shapes=((200_000, 500, 1e6), (100_000, 1000, 1e6)), repeats=3):
+def tall(tiny, shapes=((200_000, 500, 1e6), (100_000, 1000, 1e6)), repeats=3):
     rows = []
-    rla.lstsq(*problem(20_000, 50, 1e10))
+    if tiny:
+        shapes = [(m // 100, n // 50, condition) for m, n, condition in shapes]
+    else:
+        rla.lstsq(*problem(20_000, 50, 1e10))
     for m, n, condition in shapes:
         A, b = problem(m, n, condition)
         results = {}
@@ -69,11 +72,11 @@ def tall(shapes=((200_000, 500, 1e6), (100_000, 1000, 1e6)), repeats=3):
     print_table(header, rows)
 
 
-def ill():
-    tall([(200_000, 500, 1e10)], repeats=1)
+def ill(tiny):
+    tall(tiny, [(200_000, 500, 1e10)], repeats=1)
 
 
-def small():
+def small(tiny):
     rows = []
     shapes = [
         (100, 10),
@@ -84,7 +87,7 @@ def small():
         (1000, 1000),
         (2000, 1500),
     ]
-    for m, n in [*shapes, (4000, 1000), (20_000, 200)]:
+    for m, n in shapes[:1] if tiny else [*shapes, (4000, 1000), (20_000, 200)]:
         for condition in (1e2, 1e10):
             A, b = problem(m, n, condition)
             contenders = {
@@ -95,19 +98,15 @@ def small():
             method = rla.lstsq(A, b, seed=0).method
             gels_ms, ours_ms = 1e3 * times["gels"], 1e3 * times["ours"]
             rows.append(
-                [f"{m:,}×{n:,}", f"{condition:.0e}", method, gels_ms, ours_ms, ours_ms / gels_ms]
+                [f"{m:,}×{n:,}", f"{condition:.0e}", method, gels_ms, ours_ms, gels_ms / ours_ms]
             )
-    print_table(["shape", "condition", "method", "gels, ms", "ours, ms", "ours / gels"], rows)
+    print_table(["shape", "condition", "method", "gels, ms", "ours, ms", "times faster"], rows)
 
 
-def product():
-    rows, storage = [], torch.empty(100_000_000, dtype=torch.float64).uniform_()
-    for label, A in [
-        ("200,000×500", storage.view(-1, 500)),
-        ("100,000×1,000", storage.view(-1, 1000)),
-        ("5,000,000×20", storage.view(-1, 20)),
-        ("200,000×500, column-major", storage.view(500, -1).T),
-    ]:
+def product(tiny):
+    rows, storage = [], torch.empty(10_000 if tiny else 100_000_000, dtype=torch.float64).uniform_()
+    for A in (*(storage.view(-1, n) for n in (500, 1000, 20)), storage.view(500, -1).T):
+        label = f"{len(A):,}×{A.shape[1]:,}" + ("" if A.is_contiguous() else ", column-major")
         x = torch.randn(A.shape[1], 1, dtype=A.dtype)
         contenders = {
             "read": storage.sum,
@@ -119,23 +118,27 @@ def product():
     print_table(["shape", "one read, ms", "A.T @ (A @ x), ms", "fused, ms", "fused / two"], rows)
 
 
-def scaling():
-    rows, (whole, rhs) = [], problem(2_000_000, 100, 1e6)
+def scaling(tiny):
+    most, n = (2000, 10) if tiny else (2_000_000, 100)
+    rows, (whole, rhs) = [], problem(most, n, 1e6)
     for method in ("auto", "spir"):
         rla.lstsq(whole[:20_000], rhs[:20_000], method)
-        for m in (200_000, 2_000_000):
+        for m in (most // 10, most):
 
             def solve(m=m, method=method):
                 return rla.lstsq(whole[:m], rhs[:m], method, seed=0)
 
             memory = extra_memory(solve)
             seconds = min(timed(solve)[0] for _ in range(2))
-            rows.append([method, f"{m:,}×100", seconds, whole[:m].nbytes / 1e6, memory / 1e6])
+            rows.append([method, f"{m:,}×{n}", seconds, whole[:m].nbytes / 1e6, memory / 1e6])
     print_table(["method", "shape", "seconds", "A, MB", "extra memory, MB"], rows)
 
 
 if __name__ == "__main__":
-    describe_machine()
     parts = {part.__name__: part for part in (tall, ill, small, product, scaling)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    args = parse(parser)
+    describe_machine()
+    for name in args.parts:
+        parts[name](args.tiny)

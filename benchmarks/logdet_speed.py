@@ -15,14 +15,14 @@ import torch
 from linear_operator import settings
 
 import torch_randnla as rla
-from benchmarks.harness import describe_machine, print_table, timed
-from examples.real_data import fashion_mnist
+from benchmarks.data import fashion_mnist
+from benchmarks.harness import describe_machine, parse, print_table, timed
 
 NOISE = 0.01
 
 
-def kernel_matrix(n):
-    X = fashion_mnist()[0][:n].flatten(1)
+def kernel_matrix(n, tiny):
+    X = fashion_mnist(tiny=tiny)[0][:n].flatten(1)
     K = torch.cdist(X, X).square_().fill_diagonal_(0)
     return K.div_(-2 * K[:1000, :1000].median()).exp_()
 
@@ -52,7 +52,7 @@ def contenders(K):
     found = {"ours, defaults (no preconditioner)": functools.partial(ours, K)}
     for rank, probes in ((400, 16), (700, 16), (1200, 32)):
         name = f"ours, rank {rank}, {probes} probes"
-        found[name] = functools.partial(ours, K, rank=rank, probes=probes)
+        found[name] = functools.partial(ours, K, rank=min(rank, len(K)), probes=probes)
     # The first are its defaults.
     for rank, probes, steps in ((15, 10, 20), (100, 16, 30), (100, 64, 30), (300, 32, 20)):
         name = f"linear_operator, rank {rank}, {probes} probes, {steps} steps"
@@ -64,9 +64,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--points", type=int, default=10_000)
     parser.add_argument("--runs", type=int, default=5)
-    args = parser.parse_args()
+    args = parse(parser, points=30, runs=1)
     describe_machine()
-    K = kernel_matrix(args.points)
+    K = kernel_matrix(args.points, args.tiny)
     truth = float(cholesky(K, torch.float64))
     print(f"log det = {truth:.2f}\n")
     for warm_up in contenders(K[:900, :900]).values():

@@ -11,24 +11,29 @@ from sklearn.linear_model import LogisticRegression
 
 import torch_randnla as rla
 from benchmarks.curves import draw, record, seconds_to
-from benchmarks.harness import describe_machine, print_table, timed
-from examples.real_data import fashion_mnist
+from benchmarks.data import fashion_mnist
+from benchmarks.harness import describe_machine, parse, print_table, timed
 
 RIDGE, MINIMUM, GOAL = 1e-5, 0.175735431246, 1e-8
 
 
 class Problem:
-    def __init__(self):
-        images, labels = fashion_mnist()
+    def __init__(self, tiny):
+        images, labels = fashion_mnist(tiny=tiny)
         self.X = (255 * images).round().flatten(1).double() / 255
-        self.y = (labels == 6).double()
+        self.y, self.minimum = (labels == 6).double(), MINIMUM
+        if tiny:
+            self.X, self.minimum = self.X[:, 400:410].contiguous(), 0.0
+            fit, loss = self.in_sklearn(20)
+            fit()
+            self.minimum = loss()
 
     def loss(self, w):
         return F.binary_cross_entropy_with_logits(self.X @ w, self.y) + RIDGE / 2 * w @ w
 
     @torch.no_grad()
     def excess(self, w):
-        return max(float(self.loss(w)) - MINIMUM, 1e-12)
+        return max(float(self.loss(w)) - self.minimum, 1e-12)
 
     def in_torch(self, make, **limits):
         """Both torch optimizers get this same closure."""
@@ -66,11 +71,11 @@ def lbfgs(params):
     return torch.optim.LBFGS(params, max_iter=40, line_search_fn="strong_wolfe", **tolerances)
 
 
-def main(repeats, patience):
+def main(repeats, patience, tiny):
     describe_machine()
     warnings.simplefilter("ignore", ConvergenceWarning)
     torch.manual_seed(0)
-    problem = Problem()
+    problem = Problem(tiny)
     problem.in_torch(rla.optim.NewtonSketch, steps=1)
     # This finds the fewest iterations that will do. They are then timed in a single call.
     stepwise = record(*problem.in_sklearn(1, warm_start=True), steps=20, goal=GOAL)
@@ -102,4 +107,4 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--patience", type=float, default=8, help="L-BFGS's time, over ours")
-    main(**vars(parser.parse_args()))
+    main(**vars(parse(parser, repeats=1, patience=1)))

@@ -5,7 +5,7 @@ import argparse
 import torch
 
 import torch_randnla as rla
-from benchmarks.harness import describe_machine, extra_memory, print_table, race
+from benchmarks.harness import describe_machine, extra_memory, parse, print_table, race
 
 COLUMNS, RANK, BATCH = 500, 20, 2000
 
@@ -33,7 +33,7 @@ def calls(m):
 
 def measure(m, repeats):
     functions = calls(m)
-    for function in calls(2 * BATCH).values():
+    for function in calls(min(m, 2 * BATCH)).values():
         function()
     memory = {name: extra_memory(function) / 2**20 for name, function in functions.items()}
     return race(functions, repeats, warm_up=False), memory
@@ -42,9 +42,10 @@ def measure(m, repeats):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=30_000)
-    args = parser.parse_args()
+    args = parse(parser, rows=110)
     torch.manual_seed(0)
     describe_machine()
-    (t, M), (t10, M10) = measure(args.rows, 5), measure(10 * args.rows, 3)
+    t, M = measure(args.rows, 1 if args.tiny else 5)
+    t10, M10 = measure(10 * args.rows, 1 if args.tiny else 3)
     rows = [(k, t[k], t10[k], t10[k] / t[k], M[k], M10[k], M10[k] / max(M[k], 1)) for k in t]
     print_table(["call", "seconds", "at 10×", "ratio", "MiB", "at 10×", "ratio"], rows)

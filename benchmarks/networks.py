@@ -130,11 +130,21 @@ def _with_adapters(model):
     return model
 
 
+def _tiny_problem():
+    """An untrained network on random data, which every script's --tiny measures."""
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(10, 16), nn.ReLU(), nn.Linear(16, 4))
+    batches = [(torch.randn(16, 10), torch.randint(4, (16,))) for _ in range(2)]
+    return model.eval(), batches, nn.CrossEntropyLoss()
+
+
 def problem(name):
     """The small networks train for 3 epochs on 5,000 MNIST images, and are measured on 2,048.
 
     ResNet-18 trains for one epoch on 5,000 Fashion-MNIST images, and is measured on 512.
     """
+    if name == "tiny":
+        return _tiny_problem()
     if name == "distilgpt2":
         return _language_problem("distilbert/distilgpt2", 32)
     if name.startswith("smollm2"):

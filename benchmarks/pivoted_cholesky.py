@@ -5,14 +5,14 @@ import argparse
 import torch
 
 import torch_randnla as rla
-from benchmarks.harness import describe_machine, print_table, timed
+from benchmarks.harness import describe_machine, parse, print_table, timed
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--points", type=int, default=100_000)
     parser.add_argument("--rank", type=int, default=1000)
     parser.add_argument("--methods", nargs="+", default=["accelerated", "random", "accelerated"])
-    args = parser.parse_args()
+    args = parse(parser, points=200, rank=10)
     torch.manual_seed(0)
     describe_machine()
     K = rla.kernels.KernelMatrix(torch.randn(args.points, 10), "gaussian", bandwidth=10**0.5)

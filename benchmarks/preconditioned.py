@@ -11,9 +11,9 @@ from torch import nn
 
 import torch_randnla as rla
 from benchmarks.curves import draw
-from benchmarks.harness import describe_machine, print_table, timed
+from benchmarks.data import fashion_mnist
+from benchmarks.harness import describe_machine, parse, print_table, timed
 from benchmarks.networks import cnn
-from examples.real_data import fashion_mnist
 
 
 def sgd(params, lr):
@@ -109,7 +109,7 @@ def tune(build, data, batch_size, contenders):
             print(f"{name}, lr {lr}: {run.lowest:.4f}", flush=True)
 
 
-def compare(problem, build, data, batch_size, contenders, seeds):
+def compare(problem, build, data, batch_size, contenders, seeds, tiny):
     runs = {name: [] for name in contenders}
     for seed in range(1, seeds + 1):
         for name, contender in contenders.items():
@@ -120,7 +120,7 @@ def compare(problem, build, data, batch_size, contenders, seeds):
         for _, run in sorted(turns, key=lambda turn: turn[0]):
             run.epoch()
 
-    images, labels = fashion_mnist(train=False)
+    images, labels = fashion_mnist(False, tiny)
     figures = {
         "lowest loss": lambda run: run.lowest,
         "test accuracy": lambda run: (
@@ -139,20 +139,22 @@ def compare(problem, build, data, batch_size, contenders, seeds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("problem", choices=PROBLEMS)
+    parser.add_argument("problem", nargs="?", choices=PROBLEMS, default="softmax")
     parser.add_argument("--tune", action="store_true", help="search the learning rates instead")
     parser.add_argument("--seeds", type=int, default=3)
-    options = parser.parse_args()
+    options = parse(parser, seeds=1)
     describe_machine()
     build, count, batch_size, contenders = PROBLEMS[options.problem]
-    data = tuple(x[:count] for x in fashion_mnist())
+    data = tuple(x[:count] for x in fashion_mnist(tiny=options.tiny))
+    if options.tiny:
+        contenders = {name: each._replace(epochs=1) for name, each in contenders.items()}
     if options.tune:
         tune(build, data, batch_size, contenders)
         return
     Run(
         build, tuple(x[:1000] for x in data), batch_size, Contender(automatic, 1, False, 1), 0
     ).epoch()
-    compare(options.problem, build, data, batch_size, contenders, options.seeds)
+    compare(options.problem, build, data, batch_size, contenders, options.seeds, options.tiny)
 
 
 if __name__ == "__main__":

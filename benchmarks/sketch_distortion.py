@@ -1,6 +1,6 @@
 """Distortion against sketch size, on four subspaces of dimension 50.
 
-    python -m benchmarks.sketch_distortion [--trials N] [--device cuda] [--small]
+    python -m benchmarks.sketch_distortion [--trials N] [--device cuda] [--tiny]
 
 The experiment is from "Which Sketch Should I Use?" (Epperly, 2023). A good sketch follows
 sqrt(k / d), where k is the dimension and d the number of rows.
@@ -11,7 +11,7 @@ import math
 
 import torch
 
-from benchmarks.harness import describe_machine, print_table
+from benchmarks.harness import describe_machine, parse, print_table
 from examples.real_data import output_path
 from torch_randnla import sketch
 from torch_randnla.plot.style import new_axes
@@ -76,7 +76,7 @@ def main():
     parser.add_argument("--trials", type=int, default=3)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--small", action="store_true", help="dimension 12")
-    arguments = parser.parse_args()
+    arguments = parse(parser, small=True, trials=1)
     describe_machine()
     torch.manual_seed(0)
     k = 12 if arguments.small else 50

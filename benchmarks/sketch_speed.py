@@ -162,7 +162,7 @@ def srht(device, shrink):
 
 def others(device, shrink):
     """Products that have no fast peer."""
-    n = 200_000 // shrink
+    n = max(200_000 // shrink, 2000)
     A, Y = data((n, 500), F64, device), data((2000, 500), F64, device)
     sparse, trigonometric, large = SparseSign(n, 2000), SRHT(n, 2000), SparseSign(n, 8000)
     t = race(

@@ -5,10 +5,10 @@ import warnings
 import torch
 
 import torch_randnla as rla
-from benchmarks.harness import print_table
+from benchmarks.harness import parse, print_table
 from benchmarks.least_squares import backward_errors, gels
 from examples.real_data import output_path
-from torch_randnla.plot.style import new_axes
+from torch_randnla.plot.style import new_figure
 
 M, N = 4000, 50
 CASES = [(1e8, 1e-3), (1e10, 1e-6), (1e12, 1e-3)]
@@ -25,10 +25,10 @@ METHODS = {
 }
 
 
-def problem(condition, residual):
+def problem(rows, condition, residual):
     """A of norm 1, b, and the unit minimizer, whose residual has the given norm."""
     torch.manual_seed(0)
-    U, V = (torch.linalg.qr(torch.randn(*shape).double())[0] for shape in [(M, N + 1), (N, N)])
+    U, V = (torch.linalg.qr(torch.randn(*shape).double())[0] for shape in [(rows, N + 1), (N, N)])
     A = U[:, :N] * condition ** -torch.linspace(0, 1, N, dtype=torch.float64) @ V.T
     x = torch.nn.functional.normalize(torch.randn(N, 1).double(), dim=0)
     return A, A @ x + residual * U[:, N:], x
@@ -43,13 +43,13 @@ def iterates(A, b, options):
     return history
 
 
-def main():
-    figure = new_axes(len(CASES), size=(11, 6))[0].figure
-    figure.clear()
-    axes = figure.subplots(2, len(CASES), sharex=True)
+def main(tiny):
+    cases, rows = (CASES[:1], 1000) if tiny else (CASES, M)
+    figure = new_figure((11, 6))
+    axes = figure.subplots(2, len(cases), sharex=True, squeeze=False)
     table = {name: [] for name in [*METHODS, "LAPACK gels"]}
-    for column, (condition, residual) in zip(axes.T, CASES, strict=True):
-        A, b, x = problem(condition, residual)
+    for column, (condition, residual) in zip(axes.T, cases, strict=True):
+        A, b, x = problem(rows, condition, residual)
         histories = {name: iterates(A, b, options) for name, options in METHODS.items()}
         for name, history in {**histories, "LAPACK gels": [gels(A, b).solution]}.items():
             errors = [float((y - x).norm()) for y in history], [*backward_errors(A, b, history)]
@@ -68,9 +68,9 @@ def main():
     axes[1, 0].set_ylabel("backward error")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.savefig(output_path("stability.png"), dpi=90)
-    header = [f"κ = {condition:.0e}, ‖r‖ = {residual:.0e}" for condition, residual in CASES]
+    header = [f"κ = {condition:.0e}, ‖r‖ = {residual:.0e}" for condition, residual in cases]
     print_table(["method", *header], [[name, *cells] for name, cells in table.items()])
 
 
 if __name__ == "__main__":
-    main()
+    main(parse().tiny)

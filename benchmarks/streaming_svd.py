@@ -5,15 +5,15 @@ import statistics
 import torch
 
 import torch_randnla as rla
-from benchmarks.harness import print_table
-from examples.real_data import fashion_mnist
+from benchmarks.data import fashion_mnist
+from benchmarks.harness import parse, print_table
 
 SEEDS = 3
 
 
-def problems(n=1000):
-    X = fashion_mnist()[0].flatten(1)
-    yield "Fashion-MNIST", X, 50
+def problems(tiny):
+    n, X = 100 if tiny else 1000, fashion_mnist(tiny=tiny)[0].flatten(1)
+    yield "Fashion-MNIST", X, 2 if tiny else 50
     yield "Fashion-MNIST", X, 10
     j, ones = torch.arange(2.0, n - 8), torch.ones(10)
     # Diagonal matrices are the hardest for sparse sketches.
@@ -42,7 +42,7 @@ def measure(A, rank, method, best):
 if __name__ == "__main__":
     torch.manual_seed(0)
     rows = []
-    for name, A, rank in problems():
+    for name, A, rank in problems(parse().tiny):
         gram = sum(part.double().T @ part.double() for part in A.split(5000))
         best = torch.linalg.eigvalsh(gram).flip(0).clamp_min(0)
         for method in ("three_sketch", "two_sketch"):

@@ -10,7 +10,7 @@ import torch
 from sklearn.datasets import load_digits
 
 import torch_randnla as rla
-from benchmarks.harness import print_table
+from benchmarks.harness import parse, print_table
 from examples.real_data import output_path
 
 N = 300
@@ -126,7 +126,7 @@ def curves(names, runs=50, budgets=(12, 24, 48, 96)):
                 label = f"curvlinops {method}"
                 ax.loglog(budgets, other, ":", marker=".", color=line.get_color(), label=label)
                 rows[-1].append(other[2] / curve[2])
-        ax.set(title=name, xlabel="CountedOperator")
+        ax.set(title=name, xlabel="Products")
         ax.set_xticks(budgets, budgets)
         ax.set_xticks([], minor=True)
     axes[0].set_ylabel("Relative RMS error")
@@ -142,9 +142,10 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--matrices", nargs="+", choices=matrices(), default=list(matrices()))
-    args = parser.parse_args()
+    args = parse(parser, matrices=["flat"])
+    few = {"errors": (2,), "coverage": (2, 1), "curves": (1, (6, 12, 24))}
     for part in args.parts:
-        parts[part](args.matrices)
+        parts[part](args.matrices, *(few[part] if args.tiny else ()))
 
 
 if __name__ == "__main__":
