@@ -6,6 +6,10 @@ theme:
 
 nav:
   - index.md
+  - Walk-throughs:
+      - walkthrough_instability.md
+      - walkthrough_adamw.md
+      - walkthrough_attribution.md
   - curvature.md
   - monitor.md
   - gradients.md
