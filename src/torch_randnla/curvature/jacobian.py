@@ -102,6 +102,7 @@ class Jacobian(ModelOperator):
             ``(*inputs, target)`` or a dict of keyword arguments. Of a mapping that the model
             returns, "logits" or "last_hidden_state" is taken if it is there.
         batch_output: ``batch_output(model, batch)`` returns the outputs, for all other cases.
+            Default: none.
         params: Parameters, or patterns of their names. The default is all that require grad.
         eval_mode: Run every module in evaluation mode, which is the default.
         seed: Fixes dropout, and the shuffling and augmentation of a DataLoader. By default it is

@@ -63,7 +63,7 @@ class GradientSketches:
 
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Any]) -> Self:
-        """The inverse of `state_dict`. The entry "features" may be replaced by a NumPy array."""
+        """The inverse of `state_dict`. In ``state``, "features" may be a NumPy array."""
         if state.get("format") != FORMAT:
             raise ValueError(
                 f"Expected gradient sketches in format {FORMAT}, but got format "
@@ -179,6 +179,7 @@ def sketch_gradients(
         seed: Fixes S and the model's own random draws. By default it is drawn, and the result
             keeps it.
         batch_loss: ``batch_loss(model, batch)`` returns the loss, for all other cases.
+            Default: none.
         params: Parameters, or patterns of their names. The default is all that require grad.
         eval_mode: Run every module in evaluation mode, which is the default.
         out: A tensor or a NumPy array, perhaps memory-mapped, with at least a row for each

@@ -81,6 +81,7 @@ class KroneckerFactored(ModelOperator):
         rank: Keep so many eigenvectors of each factor, from a Nyström approximation if the factor
             is wide. The other directions share their mean eigenvalue. The default keeps all.
         batch_loss: ``batch_loss(model, batch)`` returns the loss, for all other cases.
+            Default: none.
         params: Parameters, or patterns of their names. The default is all that require grad.
         eval_mode: Run every module in evaluation mode, which is the default.
         seed: An int repeats exactly. By default it is drawn.
