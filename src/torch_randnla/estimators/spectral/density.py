@@ -191,7 +191,8 @@ class Density:
             points: The size of the grid.
             log_eigenvalues: Make the eigenvalue axis logarithmic, on both sides of a linear part
                 around zero unless all are positive. The density and ``bandwidth`` are then per
-                decade and in decades. Default: False.
+                decade and in decades. The decades nearest zero hold few nodes, so a gap there may
+                only mean too few steps. Default: False.
         """
         from torch_randnla.plot.density import draw_density, draw_marchenko_pastur
 
