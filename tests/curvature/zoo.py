@@ -236,7 +236,7 @@ def weight_norm():
     return model
 
 
-@case(fast=False)
+@case()
 def shared_layer_norm():
     return Net(lambda m, x: m.n(m.a(m.n(x)))[:, :3], n=nn.LayerNorm(4), a=nn.Linear(4, 4))
 

@@ -189,8 +189,9 @@ class _Search:
         """An op at which the terms between two uses of the weight would be lost."""
         seen = set()
         for use in uses:
-            # Only a product's multiplier has a graph, which a use that feeds on another needs.
-            blind = isinstance(use, EntrywiseUse) and use.op.kind != "Mul" and self.second_order
+            # A use that feeds on another needs a graph of its multiplier, which only these have.
+            has_graph = use.op.kind in ("Mul", "NativeLayerNorm")
+            blind = isinstance(use, EntrywiseUse) and not has_graph and self.second_order
             if use.op in seen or (blind and use.feeds_on(1 << self.parameter)):
                 return use.op
             seen.add(use.op)

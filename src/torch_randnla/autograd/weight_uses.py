@@ -359,6 +359,14 @@ class ConvolutionUse(MatrixUse):
         return self.examples.join(torch.cat(parts).unflatten(1, (-1, self.examples.run)))
 
 
+def _standardized(op: Op) -> Tensor:
+    """A layer norm's standardized input, with its graph. The saved statistics have none."""
+    x, axes = wide(op.saved("input")), tuple(range(-len(op.saved("normalized_shape")), 0))
+    centred = x - x.mean(axes, keepdim=True)
+    variance = centred.square().mean(axes, keepdim=True)
+    return centred * (op.saved("result2").detach() ** -2 + (variance - variance.detach())).rsqrt()
+
+
 class EntrywiseUse(WeightUse):
     """Each entry of the output takes one entry of the weight, times a `multiplier`."""
 
@@ -373,6 +381,8 @@ class EntrywiseUse(WeightUse):
 
     def multiplier(self) -> Tensor | float:
         op, slot = self.op, self.slot
+        if op.kind == "NativeLayerNorm" and slot == 1 and torch.is_grad_enabled():
+            return _standardized(op)
         if self._multiplier is not None:
             return self._multiplier
         if op.kind == "Mul":

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch_randnla.autograd.double_backward import cheap_second_derivatives
 from torch_randnla.autograd.graph import Graph, Op, Port, backward
 from torch_randnla.autograd.loss_hessian import LossHessian
-from torch_randnla.autograd.weight_blocks import WeightBlock
+from torch_randnla.autograd.weight_blocks import WeightBlock, sweep_blocks
 from torch_randnla.autograd.weight_uses import WeightUse
 from torch_randnla.core.precision import wide
 from torch_randnla.core.random import Stream, Typed
@@ -31,14 +31,6 @@ _PAIRED_ROWS = 4
 
 def bits(mask: int) -> Iterator[int]:
     return (k for k in range(mask.bit_length()) if mask >> k & 1)
-
-
-def _by_op(blocks: Collection[WeightBlock]) -> dict[Op, list[WeightBlock]]:
-    found: dict[Op, list[WeightBlock]] = {}
-    for block in blocks:
-        for use in block.uses:
-            found.setdefault(use.op, []).append(block)
-    return found
 
 
 class CurvaturePart:
@@ -66,7 +58,6 @@ class CurvaturePart:
         self.blocks = [block for k in bits(mask) for block in blocks.get(k, ())]
         self.whole = [k for k in bits(mask) if k not in blocks]
         self.whole_params = [graph.params[k] for k in self.whole]
-        self.by_op = _by_op(self.blocks)
         self.strata = self.blocks[0].count if self.blocks and not self.whole else 1
 
     def draw(self, rng: Stream, entrywise: bool = False) -> Pieces:
@@ -83,20 +74,14 @@ class CurvaturePart:
         A block is reduced as soon as the backward pass from ``roots`` has all its gradients.
         With ``only``, the pass goes to those blocks and to nothing else.
         """
-        waiting: dict[WeightBlock, dict[Op, Tensor]] = {}
         found: list[tuple[WeightBlock, Tensor]] = []
-        by_op, params = (self.by_op, self.whole_params) if only is None else (_by_op(only), [])
 
-        def receive(op: Op, grad: Tensor) -> None:
-            for block in by_op[op]:
-                waiting.setdefault(block, {})[op] = grad
-                if len(waiting[block]) == len(block.uses):
-                    found.append((block, reduce(block, waiting.pop(block))))
+        def receive(block: WeightBlock, grads: dict[Op, Tensor]) -> None:
+            found.append((block, reduce(block, grads)))
 
+        blocks, params = (self.blocks, self.whole_params) if only is None else (list(only), [])
         edges, cotangents = [root for root, _ in roots], [cotangent for _, cotangent in roots]
-        grads = self.graph.sweep(edges, cotangents, by_op, receive, params)
-        found += [(block, reduce(block, partial)) for block, partial in waiting.items()]
-        return found, grads
+        return found, sweep_blocks(self.graph, edges, cotangents, blocks, receive, params)
 
     def _pieces(self, found: Sequence[tuple[WeightBlock, Tensor]], entrywise: bool) -> Pieces:
         return [(b.parameter, self._as_parameter(b, x) if entrywise else x) for b, x in found]
@@ -184,7 +169,8 @@ class ResidualPart(CurvaturePart):
         def constant(grads: Any, _: Any) -> Any:
             return tuple(None if g is None else g.detach() for g in grads)
 
-        inputs = [*(Port(op, 0).edge for op in self.by_op), *self.whole_params]
+        ops = dict.fromkeys(use.op for block in self.blocks for use in block.uses)
+        inputs = [*(Port(op, 0).edge for op in ops), *self.whole_params]
         with contextlib.ExitStack() as stack:
             # With grad enabled, the trace is to be differentiated once more.
             if not torch.is_grad_enabled():
@@ -193,7 +179,7 @@ class ResidualPart(CurvaturePart):
                 stack.enter_context(hessian.op.node.register_hook(constant))
             with torch.enable_grad():
                 grads = backward(*self.graph.seeds(), inputs)
-        return dict(zip(self.by_op, grads, strict=False)), grads[len(self.by_op) :]
+        return dict(zip(ops, grads, strict=False)), grads[len(ops) :]
 
     def _moves(
         self, probes: dict[WeightBlock, Any], at_op: dict[Op, Tensor | None]

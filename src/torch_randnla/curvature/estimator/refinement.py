@@ -209,7 +209,8 @@ class Refinement:
         ledger = run.recorded_in(self.ledger, target.averages)
         growth = target.growth(self.index) / target.share
         summary = ledger.summary(1 / ledger.weight if target.averages else growth)
-        share = run.work / (run.work + left)
+        dearest = max(run.probers[key].probe_cost for key in self._open())
+        share = run.work / (run.work + min(left, self._limit() * dearest))
         run.pace.show_batch(share, last(summary.value.detach()), last(summary.variance) ** 0.5)
         if summary.data_variance is not None:
             tolerance = summary.allowed(target.rtol, target.atol) ** 0.5

@@ -3,14 +3,12 @@
 import copy
 import functools
 import operator
-from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
-from torch_randnla.autograd.block_search import find_weight_blocks
+from torch_randnla.autograd.block_search import find_weight_blocks, ops_beside
 from torch_randnla.autograd.examples import ExampleAxis
-from torch_randnla.autograd.graph import Graph, Op
 from torch_randnla.autograd.loss_hessian import (
     CriterionHessian,
     DiagonalHessian,
@@ -38,14 +36,6 @@ _FEW_OUTPUTS = 64
 _LARGE_VOCABULARY = 1024
 #: The loss Hessians that act on their own port alone, and draw their signs in its order.
 _SELF_CONTAINED = (SoftmaxHessian, DiagonalHessian, CriterionHessian)
-
-
-def _behind(graph: Graph, loss_hessians: Iterable[LossHessian]) -> set[Op]:
-    ops = {hessian.op for hessian in loss_hessians}
-    for op in reversed(graph.ops):
-        if op in ops:
-            ops.update(port.op for port in op.ports)
-    return ops
 
 
 def _is_closed(local: HessianSplit) -> bool:
@@ -111,7 +101,7 @@ class Sampler:
         )
         ignored = {hessian.op for hessian in self._penalties}
         if not self._second_order:
-            ignored = set(graph.ops) - _behind(graph, self._loss_hessians)
+            ignored = ops_beside(graph, (hessian.op for hessian in self._loss_hessians))
         wanted = list(bits(self._seen | self._curved))
         self._layout, self._blocks, obstacles = find_weight_blocks(
             graph, local.counts, wanted, ignored, self._second_order

@@ -22,7 +22,9 @@ from torch_randnla.curvature.estimator.probes import BlockProbe
 
 def multiplied_by(use: WeightUse) -> Port:
     """The input that the weight multiplies."""
-    port = use.op.inputs[sum(slot for slot, _ in use.op.record.factors) - use.slot]
+    # A norm has its input and its gain in the first two slots.
+    slots = [slot for slot, _ in use.op.record.factors] or [0, 1]
+    port = use.op.inputs[sum(slots) - use.slot]
     assert port is not None
     return port
 
