@@ -36,4 +36,5 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
 
 def test_the_reference_lists_every_public_name():
     listed = re.findall(r"^::: torch_randnla(\S+)", (ROOT / "docs/reference.md").read_text(), re.M)
-    assert {f"rla{name}" for name in listed} >= {name for name, _ in public()}
+    names = dict(public())
+    assert {names[f"rla{name}"] for name in listed} == set(names.values())

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
 from tests.promises.interface import public
@@ -26,6 +27,7 @@ def test_example(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(EXAMPLES)
     importlib.import_module(name).main(small=True)
+    plt.close("all")
     assert_reports_numbers(capsys.readouterr().out)
 
 
