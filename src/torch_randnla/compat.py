@@ -54,9 +54,9 @@ _CUDNN_SWITCHES = (("cuda", "conv"), ("cuda", "rnn"))
 _Switches = tuple[tuple[str, str], ...]
 
 
-def disable_tf32() -> list[Callable[[], None]]:
+def disable_tf32() -> list[Callable[[], object]]:
     """Make float32 products exact, and return the calls that undo it when made last to first."""
-    undo: list[Callable[[], None]] = []
+    undo: list[Callable[[], object]] = []
     old_matmul = torch.get_float32_matmul_precision, torch.set_float32_matmul_precision
     if _rounds(_MATMUL_SWITCHES, old_matmul[0], "highest"):
         undo += _make_exact(_MATMUL_SWITCHES, *old_matmul, "highest")
@@ -76,8 +76,8 @@ def _rounds(switches: _Switches, read_old: Callable[[], Any], exact: Any) -> boo
 
 def _make_exact(
     switches: _Switches, read_old: Callable[[], Any], write_old: Callable[[Any], None], exact: Any
-) -> list[Callable[[], None]]:
-    undo: list[Callable[[], None]] = []
+) -> list[Callable[[], object]]:
+    undo: list[Callable[[], object]] = []
     switches = switches if _HAS_FP32_SWITCHES else ()
     for name in switches:
         value = _C._get_fp32_precision_getter(*name)

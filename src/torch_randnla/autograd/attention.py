@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from torch_randnla.autograd.linear import linear_as_product
 from torch_randnla.autograd.rewriting import replaces
 from torch_randnla.core.precision import wide
 from torch_randnla.core.threads import claim
@@ -85,11 +86,14 @@ def _with_globals(function: Any, **names: Any) -> Any:
     return types.FunctionType(code, function.__globals__ | names, argdefs=defaults)
 
 
-# A mode sees this function, but not the attention that it calls.
+# A mode sees this function, but not the attention and the linear layers that it calls.
 replaces(F.multi_head_attention_forward)(
     _with_globals(
         F.multi_head_attention_forward,
         scaled_dot_product_attention=_attention,
+        linear=linear_as_product,
+        _in_projection=_with_globals(F._in_projection, linear=linear_as_product),
+        _in_projection_packed=_with_globals(F._in_projection_packed, linear=linear_as_product),
         has_torch_function=lambda tensors: False,
     )
 )

@@ -5,7 +5,6 @@ replaced by the same function written in operations that have. The common layers
 """
 
 import contextlib
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -13,9 +12,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-# These register replacements of their own.
 from torch_randnla.autograd import attention, custom_ops, recurrences, roots, saturation  # noqa: F401
 from torch_randnla.autograd.eager import run_eagerly
+
+# These register replacements of their own.
+from torch_randnla.autograd.linear import linear_as_product
 from torch_randnla.autograd.rewriting import ForwardPass, replaces, rewrite
 from torch_randnla.core.threads import OtherThreads
 from torch_randnla.core.undo import Scope
@@ -167,14 +168,7 @@ def _adaptive_avg_pool2d(input: Tensor, output_size: Any) -> Tensor:
 
 @replaces(F.linear)
 def _linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    plain = input.layout == torch.strided and not input.is_nested and weight.ndim == 2
-    if plain and input.device.type not in ("cpu", "cuda"):
-        # Apple's GPUs record the layer as one node, which does not show the product.
-        rows = input.reshape(math.prod(input.shape[:-1]), input.shape[-1])
-        out = rows @ weight.T if bias is None else torch.addmm(bias, rows, weight.T)
-        out = out.view(*input.shape[:-1], len(weight))
-    else:
-        out = F.linear(input, weight, bias)
+    out = linear_as_product(input, weight, bias)
     # An in-place activation on a view would hide the layer behind an opaque node of the graph.
     return torch.ops.aten._unsafe_view(out, out.shape) if out._is_view() else out
 

@@ -22,7 +22,7 @@ class ExactProducts:
     def __init__(self) -> None:
         self._lock, self._thread = threading.RLock(), _ThreadDepth()
         self._threads_inside = 0
-        self._restore: list[Callable[[], None]] = []
+        self._restore: list[Callable[[], object]] = []
 
     def __enter__(self) -> None:
         self._set_depth(self._thread.depth + 1)

@@ -26,6 +26,9 @@ class ModelOperator(LinearOperator):
     It is square and symmetric unless it is given a number of ``rows``.
     """
 
+    #: The iteration for which the last product was made.
+    _iteration: object | None = None
+
     def __init__(self, objective: Objective, rows: int | None = None) -> None:
         self._named: Mapping[str, Tensor] = objective.named
         self._sizes = [p.numel() for p in objective.params]

@@ -214,7 +214,7 @@ class Objective:
         return recorded
 
     def _loss(self, batch: Any) -> Evaluation:
-        own = copy_to(batch, self.device, bool(self._stand_ins), self._channels_last)
+        own = copy_to(batch, self.device, bool(self._stand_ins), self._channels_last, self._devices)
         if self._inputs.named:
             own = self._inputs.attach(batch, own)
             self._inputs.substitute()

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch_randnla.autograd.model_state import seeded
 from torch_randnla.autograd.products import GaussNewtonProduct, HessianProduct, Vector
 from torch_randnla.core.checks import check_real, is_finite
+from torch_randnla.core.iterating import current_iteration
 from torch_randnla.core.random import Seed, resolve_seed
 from torch_randnla.core.undo import undoing
 from torch_randnla.curvature.batches import Batches, size_in_bytes
@@ -160,16 +161,24 @@ class _Curvature(ModelOperator):
             raise
         return out, scale, len(visited)
 
+    def _is_later_step(self) -> bool:
+        """Whether an iteration on a GPU has had its one checked product already."""
+        previous, self._iteration = self._iteration, current_iteration()
+        alone = self.device.type != "cpu" and self._objective.group.size == 1
+        return alone and previous is not None and previous is self._iteration
+
     @undoing
     def _one_pass(self, X: Tensor) -> Tensor:
-        self._check_vectors(X)
+        checking = not self._is_later_step()
+        if checking:
+            self._check_vectors(X)
         if self._differences is not None:
             products = self._differences.multiply(self._shaped(X.T.contiguous()))
             return torch.stack([torch.cat([x.flatten() for x in y]) for y in products], dim=1)
         objective = self._objective
         with objective.active():
             with objective.group.agree():
-                if self._watch.changed():
+                if checking and self._watch.changed():
                     self._forget()
             rows = X.T.clone() if X.is_inference() else X.T
             out, scale, visited = self._loss.settled(lambda: self._sum_products(rows))
@@ -178,7 +187,7 @@ class _Curvature(ModelOperator):
                 raise RuntimeError(CHANGED)
         self._length = visited
         out = objective.group.sum(out).mul_(scale)
-        if not is_finite(out):
+        if checking and not is_finite(out):
             raise ValueError(NOT_FINITE)
         return out.T
 

@@ -7,6 +7,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
+from torch_randnla.core.iterating import iterating
 from torch_randnla.krylov.host import count_each, multiply_active
 from torch_randnla.linalg.norms import column_dots, column_norms, nonzero_or_one
 from torch_randnla.operators.base import LinearOperator
@@ -95,7 +96,7 @@ def conjugate_gradients(
     tolerance = (rtol * column_norms(B)).clamp(min=atol) / scale
     R = R / scale
     X = torch.zeros_like(B) if start is None else start.clone()
-    shifted = isinstance(shift, Tensor) or shift != 0
+    shifted, identity = isinstance(shift, Tensor) or shift != 0, object()
 
     converged = norms / scale <= tolerance
     active, negative = ~converged, torch.zeros_like(converged)
@@ -114,7 +115,8 @@ def conjugate_gradients(
             if not count:
                 break
         P = torch.addcmul(Z, P, torch.where(active, energy / previous, 0))
-        AP = multiply_active(multiply, P, active, count)
+        with iterating(identity):
+            AP = multiply_active(multiply, P, active, count)
         if shifted:
             AP = AP + shift * P
         iterations += 1

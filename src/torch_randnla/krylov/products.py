@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
 from torch_randnla.core.checks import check_finite, is_finite
+from torch_randnla.core.iterating import iterating
 from torch_randnla.core.progress import progress_bar
 from torch_randnla.core.random import Stream
 from torch_randnla.linalg.gram import gram
@@ -45,6 +46,7 @@ class CountedOperator(LinearOperator):
         super().__init__(A.shape, A.dtype, A.device, A.hermitian)
         check_vectors_fit(caller, A)
         self.A, self.caller = A, caller
+        self.identity = object()
         self.matvecs = 0
         self.tracked = False
         self._advance: Callable[[int], object] = lambda count: None
@@ -149,7 +151,8 @@ def unchecked(A: LinearOperator) -> Iterator[None]:
         return
     before, A.checking = A.checking, False
     try:
-        yield
+        with iterating(A.identity):
+            yield
     finally:
         A.checking = before
 

@@ -68,9 +68,8 @@ class _Lanczos:
     def step(self) -> None:
         known = self.basis.size
         block = self.basis.extend(self._remainder)
-        inward, outward = self.target.times, self.target.adjoint_times
-        if self.basis.left:
-            inward, outward = outward, inward
+        products: list[Callable[..., Tensor]] = [self.target.times, self.target.adjoint_times]
+        inward, outward = reversed(products) if self.basis.left else products
         self._images.append(inward(block / self.scale))
         product = outward(self._images[-1]) / self.scale
         self._products.append(product)

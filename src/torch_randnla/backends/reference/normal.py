@@ -24,9 +24,9 @@ def normal_residual(A: Tensor, X: Tensor, B: Tensor | None) -> tuple[Tensor, Ten
         G, squares = _block(A, X, B)
         return G.resolve_conj().contiguous(), squares.contiguous()
     # Thousands of partial sums would cost single precision a digit.
-    G, squares = RunningSum(X.new_zeros(X.shape)), RunningSum(X.real.new_zeros(X.shape[1]))
+    total, lengths = RunningSum(X.new_zeros(X.shape)), RunningSum(X.real.new_zeros(X.shape[1]))
     for i in range(0, len(A), rows):
-        part, square = _block(A[i : i + rows], X, None if B is None else B[i : i + rows])
-        G.add(part)
-        squares.add(square)
-    return cast_like(G.total(), X).contiguous(), cast_like(squares.total(), X.real)
+        G, squares = _block(A[i : i + rows], X, None if B is None else B[i : i + rows])
+        total.add(G)
+        lengths.add(squares)
+    return cast_like(total.total(), X).contiguous(), cast_like(lengths.total(), X.real)
