@@ -95,16 +95,19 @@ def chosen_device(parser, name):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--device", help="by default the first GPU")
-    parser.add_argument("--tiny", action="store_true", help="one file of tests, and small inputs")
-    parser.add_argument("--out", type=Path, default=ROOT / "out" / "gpu-report.md")
+    parser.add_argument("--tiny", action="store_true", help="small inputs, and no tests")
+    parser.add_argument("--out", type=Path, default=Path("out/gpu-report.md"))
     arguments = parser.parse_args()
-    device, shrink = chosen_device(parser, arguments.device), 256 if arguments.tiny else 1
+    device = chosen_device(parser, arguments.device or ("cpu" if arguments.tiny else None))
+    shrink = 256 if arguments.tiny else 1
     warnings.filterwarnings("ignore", message="Sparse CSR tensor support is in beta")
-    paths = ["tests/devices/test_precision.py" if arguments.tiny else "tests/devices"]
+    paths = ["tests/devices"]
     if device.type == "cuda":
         torch.cuda.set_device(device)
         paths.append("tests/backends/test_cuda_kernels.py")
-    parts = {"Machine": lambda: describe(device), "Tests": lambda: run_tests(paths, device)}
+    parts = {"Machine": lambda: describe(device)}
+    if not arguments.tiny:
+        parts["Tests"] = lambda: run_tests(paths, device)
     for name in SECTIONS:
         parts[f"Speed: {name}"] = lambda name=name: sketch_speed.SECTIONS[name](device, shrink)
     if importlib.util.find_spec("triton"):
@@ -113,8 +116,9 @@ def main():
     arguments.out.parent.mkdir(parents=True, exist_ok=True)
     arguments.out.write_text(report := f"# torch_randnla on {device}\n\n" + "".join(texts))
     print(f"{report}This report is in {arguments.out}.")
-    return 0 if all(finished) else 1
+    if not all(finished):
+        sys.exit("Some parts failed.")
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

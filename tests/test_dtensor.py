@@ -120,17 +120,20 @@ def factorizations(layout):
 
     A = conditioned(500, 80, 1e4)
     for M, options in [
-        (A, {"rank": 5}),
+        (A, {"rank": 5, "method": "krylov"}),
         (A, {"tol": 1e-2}),
         (A, {"rank": 5, "method": "subspace", "sketch": "sparse_sign"}),
         (A, {"rank": 5, "method": "sampling"}),
         (A * (1 + 1j), {"rank": 5, "method": "plain"}),
         (A[:, :20], {"rank": 5}),
-        (A.T[:70], {"rank": 5}),
+        (A.T[:70], {"rank": 5, "method": "krylov"}),
     ]:
         ours, plain = (rla.svd(X, seed=2, **options) for X in (layout.shard(M), M))
         compare(ours, plain)
         torch.testing.assert_close(ours.error, plain.error)
+    # By default, a matrix that is in one place takes a shorter way to the same values.
+    ours, plain = (rla.svd(X, 5, seed=2) for X in (layout.shard(A), A))
+    torch.testing.assert_close(replica(ours.S), plain.S, rtol=1e-3, atol=0)
     # Random vectors must complete the basis, and all squares vanish.
     A = A[:, :2] @ torch.randn(2, 80).double()
     U, S, _ = rla.svd(layout.shard(A * 1e-200), 4, seed=2)
