@@ -76,7 +76,8 @@ class GrowingBasis:
 
     def _by_householder(self, X: Tensor) -> Tensor | None:
         """The new vectors for a small block of full rank, or else None."""
-        whole = not self.left or len(self.target.rows.counts) == 1
+        # Ranks sweep on both sides, so that an eigensolver that differs among them shows in Vh.
+        whole = len(self.target.rows.counts) == 1
         if not whole or X.numel() * X.shape[1] > _MOST_HOUSEHOLDER_WORK or is_long(X):
             return None
         known, precision = self.vectors, eps(X.dtype)
