@@ -31,6 +31,8 @@ def compiled_extension():
     draft = library.with_suffix(f".{os.getpid()}.tmp")
     options = ["-std=c++20", "-O0", "-w", "-shared", "-fPIC", f"-I{home / 'include'}"]
     options.append(f"-D_GLIBCXX_USE_CXX11_ABI={int(torch.compiled_with_cxx11_abi())}")
+    if torch.__version__ < "2.7":
+        options.append("-DREGISTERED_GENERATOR")  # Later versions ask the device's hooks for one.
     linking = [f"-L{home / 'lib'}", f"-Wl,-rpath,{home / 'lib'}", "-lc10", "-ltorch_cpu"]
     subprocess.run([compiler, *options, SOURCE, "-o", draft, *linking], check=True)
     return draft.replace(library)

@@ -4,6 +4,9 @@
 
 #include <ATen/CPUGeneratorImpl.h>
 #include <ATen/EmptyTensor.h>
+#ifdef REGISTERED_GENERATOR
+#include <ATen/core/GeneratorForPrivateuseone.h>
+#endif
 #include <ATen/core/Tensor.h>
 #include <ATen/detail/PrivateUse1HooksInterface.h>
 #include <ATen/ops/_reshape_alias_native.h>
@@ -169,6 +172,9 @@ TORCH_LIBRARY(simulated, m) {
   SetAllocator(kSimulated, &allocator);
   impl::DeviceGuardImplRegistrar(kSimulated, new Guard());
   at::RegisterPrivateUse1HooksInterface(new Hooks());
+#ifdef REGISTERED_GENERATOR
+  at::_GeneratorRegister([](DeviceIndex index) { return Hooks().getNewGenerator(index); });
+#endif
   m.def("share(Tensor x, Device device) -> Tensor", share);
   m.def("adopt(Tensor x, Tensor twin) -> ()", adopt);
   for (const char* name : {"share", "adopt"}) {
