@@ -23,7 +23,7 @@ def problem(device, layers=2):
     torch.manual_seed(0)
     blocks = (m for _ in range(layers) for m in (Affine(6, 6), nn.LayerNorm(6), nn.GELU()))
     model = nn.Sequential(*blocks, Affine(6, 3))
-    return model.to(device), (torch.randn(12, 6).to(device), torch.randint(2, (12,)).to(device))
+    return model.to(device), (torch.randn(16, 6).to(device), torch.randint(2, (16,)).to(device))
 
 
 def test_every_quantity_agrees_with_the_cpu(dense_device):

@@ -193,9 +193,8 @@ class Measurement:
 
     def graph_of(self, batch: Any) -> HessianSplit:
         """That of one batch by itself, without a word to other ranks."""
-        alone = Objective(
-            self.setup.model, self.setup.criterion, **self.setup.options | {"group": False}
-        )
+        options: dict[str, Any] = {**self.setup.options, "group": False}
+        alone = Objective(self.setup.model, self.setup.criterion, **options)
         reduction = Reduction(alone, Batches(batch), "mean")
         return HessianSplit(alone, reduction, self.draw_seed, "hessian", batch)
 
