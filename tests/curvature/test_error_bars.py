@@ -93,3 +93,13 @@ def test_one_small_parameter_off_the_path_does_not_multiply_the_probes():
     )
     assert whole.slow_paths == {"gain": "Mean"} and not fast.slow_paths
     assert whole.matvecs <= 2 * fast.matvecs
+
+
+def test_like_coupled_batches_share_one_deflation():
+    model, A = spiked(400)
+    data = [(torch.tensor([scale]).double(),) for scale in (1.0, 1.02, 0.98) * 6]
+    options = {"batch_loss": lambda m, batch: m(batch) * batch[0].sum(), "reduction": "mean"}
+    runs = [rla.hessian_trace(model, data, rtol=0.004, seed=s, **options) for s in range(5)]
+    # A deflation of its own would cost each batch 16 probes or more.
+    assert max(run.matvecs for run in runs) < 14
+    assert all(abs(run.value - A.trace()) < 3.5 * run.stderr for run in runs)

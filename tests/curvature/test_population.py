@@ -116,7 +116,7 @@ def test_a_costly_tolerance_far_below_the_datas_error_warns_once(clock):
     model = nn.Sequential(nn.Linear(40, 60), nn.Tanh(), nn.Linear(60, 2))
     batch = torch.randn(4, 40), 10 * torch.randn(4, 2)
     with pytest.warns(UserWarning) as caught:
-        rla.hessian_trace(model, batch, F.mse_loss, rtol=1e-4, max_probes=60, seed=0)
+        rla.hessian_trace(model, batch, F.mse_loss, rtol=1e-4, max_probes=600, seed=0)
     assert sum("population=True" in str(warning.message) for warning in caught) == 1
 
 

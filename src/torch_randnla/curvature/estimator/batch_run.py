@@ -12,9 +12,8 @@ from torch_randnla.core.random import Stream
 from torch_randnla.curvature.estimator.ledger import Ledger, PartKey
 from torch_randnla.curvature.estimator.output_layer import OutputLayerPart
 from torch_randnla.curvature.estimator.pace import Pace
-from torch_randnla.curvature.estimator.prober import Prober, exact_columns
+from torch_randnla.curvature.estimator.prober import Experience, Prober, exact_columns
 from torch_randnla.curvature.estimator.sampler import Sampler
-from torch_randnla.curvature.estimator.sharing import Sharing
 from torch_randnla.curvature.estimator.tally import HOST, Noise, Tally
 
 #: What an error bar must rest on: repeated samples, and degrees of freedom.
@@ -40,7 +39,7 @@ class BatchRun:
             None of the batch itself.
         examples: The number of examples in the batch.
         split: Whether the Gauss-Newton part has probes of its own; None to choose.
-        sharing: What the batches so far have shown of each part's draws. It is added to.
+        experience: What the batches so far have shown of each part's draws. It is added to.
 
     Attributes:
         work: The cost so far, in gradient passes.
@@ -54,12 +53,12 @@ class BatchRun:
         groups: Tensor,
         rng: Stream,
         pace: Pace,
-        sharing: dict[PartKey, Sharing],
+        experience: dict[PartKey, Experience],
     ) -> None:
         self.build, self.examples, self.groups = build, examples, groups
         self.rng, self.pace, self.work = rng, pace, 0.0
         self.copies: Tensor | None = None
-        self._sharing = sharing
+        self._experience = experience
         self.start(build(None, split))
 
     def start(self, sampler: Sampler, tallies: dict[PartKey, Tally] | None = None) -> None:
@@ -85,8 +84,8 @@ class BatchRun:
         self.probers: dict[PartKey, Prober] = {}
         for part in sampler.parts:
             key = PartKey(part.name, part.strata > 1)
-            sharing = self._sharing.setdefault(key, Sharing())
-            self.probers[key] = Prober(part, self.groups, self.rng, sharing)
+            experience = self._experience.setdefault(key, Experience())
+            self.probers[key] = Prober(part, self.groups, self.rng, experience)
 
     def _strata(self) -> Tensor | None:
         return (

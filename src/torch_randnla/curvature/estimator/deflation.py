@@ -9,6 +9,7 @@ Only C is stored. The vector's move is (AA')C, and its product with any other ve
 of C with that vector's move.
 """
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -26,8 +27,8 @@ from torch_randnla.curvature.estimator.parts import Pieces
 from torch_randnla.curvature.estimator.probes import Wave, broadcast_shape
 from torch_randnla.curvature.estimator.swept import SweptPart
 
-#: Vectors that overlap by less are left as they are. That costs a little variance, and no bias.
-_ORTHOGONAL = 1e-3
+#: A vector that is not orthogonal to the basis after this many passes lies within its span.
+_MOST_PASSES = 2
 
 
 class _Segment:
@@ -166,7 +167,9 @@ class Deflation:
     """
 
     def __init__(self, part: SweptPart, room: float, most_steps: int) -> None:
-        self._part, self._segments = part, _segments(part)
+        self._part: SweptPart | None = part
+        self._segments, self._by_example = _segments(part), bool(part.blocks)
+        self._keys = [] if part.blocks else list(self._segments)
         self._sizes = [segment.size for segment in self._segments.values()]
         self.units, self.steps = part.strata, 0
         self._like = wide(part.graph.params[0].new_empty(0))
@@ -187,6 +190,7 @@ class Deflation:
     def _product(self, dual: Tensor) -> Tensor:
         """The Hessian times the vector that has this dual."""
         part, moves = self._part, dict[Port, list[Move]]()
+        assert part is not None
         for segment, entries in zip(
             self._segments.values(), dual.split(self._sizes, 1), strict=True
         ):
@@ -206,16 +210,20 @@ class Deflation:
 
     def _append(self, w: Tensor, known: int, scale: Tensor | float) -> Tensor:
         """Make w the vector after the ``known`` ones, and return its length."""
-        dual, basis = self._duals(w), self._basis[:, :known]
-        length = torch.linalg.vecdot(w, dual).clamp_min(0).sqrt()
-        # The recurrence has removed all but rounding errors, which grow from step to step.
-        overlaps = dual[:, None] @ basis.mT
-        if (overlaps.abs() > _ORTHOGONAL * length[:, None, None]).any():
-            w[:, None].baddbmm_(overlaps, basis, alpha=-1)
+        basis, precision = self._basis[:, :known], eps(w.dtype)
+        for passes in range(_MOST_PASSES + 1):
             dual = self._duals(w)
             length = torch.linalg.vecdot(w, dual).clamp_min(0).sqrt()
-        # Where nothing but rounding is left, the unit's further vectors are zero.
-        alive = length > eps(w.dtype) ** 0.4 * scale
+            # Where nothing but rounding is left, the unit's further vectors are zero.
+            alive = length > precision**0.4 * scale
+            # The recurrence has removed all but rounding errors, which grow from step to step.
+            # Up to the root of the precision they do no harm (Simon, 1984).
+            overlaps = dual[:, None] @ basis.mT
+            overlapping = (overlaps[:, 0].abs() > precision**0.5 * length[:, None]).any(1) & alive
+            if passes == _MOST_PASSES or not overlapping.any():
+                break
+            w[:, None].baddbmm_(overlaps, basis, alpha=-1)
+        alive &= ~overlapping
         inverse = torch.where(alive, 1 / length, 0)[:, None]
         torch.mul(w, inverse, out=self._basis[:, known])
         self._dual = dual.mul_(inverse)
@@ -244,6 +252,16 @@ class Deflation:
             self._traces += self._by_segment(q * self._dual) * (2 * self._couplings[-1])
         self.steps = steps
 
+    def for_other_batch(self, part: SweptPart | None) -> "Deflation | None":
+        """The same B for another coupled batch, if it has the same weights; for None, to keep.
+
+        What is kept holds no graph. Neither can be extended.
+        """
+        other = copy.copy(self)
+        other._part, other._segments = None, {} if part is None else _segments(part)
+        fits = part is None or (not part.blocks and list(other._segments) == self._keys)
+        return other if fits and not self._by_example else None
+
     def __call__(self, wave: Wave, pieces: Pieces | None) -> Tensor:
         """tr B - v'Bv as (units, probes). The first probe's pieces of it join any ``pieces``."""
         V = self._like.new_empty(wave.size, self.units, self._basis.shape[2])
@@ -258,6 +276,6 @@ class Deflation:
         Tp[:, 1:] += couplings * p[:, :-1]
         if pieces is not None:
             shares = self._traces - self._by_segment((Tp[:, None, :, 0] @ self._basis)[:, 0] * V[0])
-            shares = shares if self._part.blocks else shares[:, 0]
+            shares = shares if self._by_example else shares[:, 0]
             pieces += zip((s.parameter for s in self._segments.values()), shares, strict=True)
         return self._traces.sum(0)[:, None] - (p * Tp).sum(1)

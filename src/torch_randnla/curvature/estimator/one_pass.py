@@ -15,10 +15,10 @@ from torch_randnla.curvature.estimator.batch_run import BatchRun
 from torch_randnla.curvature.estimator.cutting import cut
 from torch_randnla.curvature.estimator.ledger import Ledger, PartKey, TraceSums
 from torch_randnla.curvature.estimator.pace import Pace
+from torch_randnla.curvature.estimator.prober import Experience
 from torch_randnla.curvature.estimator.refinement import Refinement
 from torch_randnla.curvature.estimator.report import column_groups
 from torch_randnla.curvature.estimator.sampler import Sampler
-from torch_randnla.curvature.estimator.sharing import Sharing
 from torch_randnla.curvature.estimator.tally import last
 from torch_randnla.curvature.examples import take
 from torch_randnla.curvature.passes import Build, DataLoss
@@ -45,7 +45,7 @@ class Method:
     population: bool
     observe: Observer | None
     split: bool | None = None
-    sharing: dict[PartKey, Sharing] = field(default_factory=dict)
+    experience: dict[PartKey, Experience] = field(default_factory=dict)
 
 
 class TracePass:
@@ -81,7 +81,7 @@ class TracePass:
         self.pace.begin_batch(index, 1 if method.population else batches)
         sampler = self._sampler_of(batch, build, variant)
         run = BatchRun(
-            sampler, examples, method.split, self.groups, method.rng, self.pace, method.sharing
+            sampler, examples, method.split, self.groups, method.rng, self.pace, method.experience
         )
         if isinstance(self.budget, int):
             for key in run.tallies:

@@ -5,6 +5,7 @@ Costs are in gradient passes. They are counted and never timed, so that a seed r
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -69,6 +70,21 @@ def exact_columns(pieces: Pieces, groups: Tensor) -> Tensor:
     return _as_rows([pieces], 1, len(groups))[0, 0] @ groups
 
 
+@dataclass
+class Experience:
+    """What the batches so far have shown of one part.
+
+    Attributes:
+        basis: The last deflation of a coupled batch, and ``cost`` that of all its work.
+        gain: What that basis gained on a later batch, if it was good enough to serve them all.
+    """
+
+    sharing: Sharing = field(default_factory=Sharing)
+    basis: Deflation | None = None
+    cost: float = 0.0
+    gain: float | None = None
+
+
 class Prober:
     """Draws a part's samples, times ``scale``, into a tally with the columns of ``groups``.
 
@@ -77,13 +93,17 @@ class Prober:
         drawn: The probes that have been drawn with that gain.
     """
 
-    def __init__(self, part: CurvaturePart, groups: Tensor, rng: Stream, sharing: Sharing) -> None:
-        self.part, self.groups, self.rng, self._sharing = part, groups, rng, sharing
+    def __init__(self, part: CurvaturePart, groups: Tensor, rng: Stream, known: Experience) -> None:
+        self.part, self.groups, self.rng, self._sharing = part, groups, rng, known.sharing
         self.scale = self.gain = 1.0
         self.strata, self.drawn = part.strata, 0
         self._swept = part if isinstance(part, SweptPart) else None
         self._tried_deflation = False
-        sharing.turn_to_other_strata()
+        self._known = known
+        known.sharing.turn_to_other_strata()
+        if known.gain and known.basis and self._swept is not None:
+            self._swept.control = known.basis.for_other_batch(self._swept)
+            self.gain = known.gain if self._swept.control else 1.0
 
     def _costs(self) -> tuple[float, float]:
         """Those of the first probe of a draw, and of each further one."""
@@ -196,8 +216,9 @@ class Prober:
         tally.settle(rows @ self.groups * self.scale, rounding * self.scale)
 
     def may_deflate(self, probes: float) -> bool:
+        """Whether deflation is worth trying on the work of so many plain probes."""
         untried = self._swept is not None and not self._tried_deflation
-        return untried and probes * self.probe_cost >= WORTH_DEFLATING
+        return untried and probes / self.gain * self.probe_cost >= WORTH_DEFLATING
 
     def deflate(
         self,
@@ -219,6 +240,7 @@ class Prober:
         deflation = Deflation(part, room, limit // 2)
         if deflation.most_steps < 2 or not part.has_totals:
             return 0.0
+        part.control, self.gain, self._known.gain = None, 1.0, None
         size = 2 if part.blocks else _TRIAL_SAMPLES
         draws = max(_TRIAL_DRAWS, _TRIAL_SAMPLES // (2 * self.strata)) if part.blocks else 1
         # A block makes its shared matrix at its first draw, which a seed could then not repeat.
@@ -230,6 +252,9 @@ class Prober:
             return 0.0
         # The plan's variance also has the terms of shared weights, and rests on few samples.
         seen = min(max(plain * self.scale**2 / variance, 0.5), 2.0) if variance else 1.0
+        if self._inherits(totals, seeds[0], probes * seen, seen):
+            tally.probes += size
+            return self.cost_of(size, 1)
         share, steps, left = 1.0, _FIRST_STEPS, totals
         while steps > deflation.steps and in_time():
             deflation.extend(min(steps, deflation.most_steps), self.rng)
@@ -246,4 +271,20 @@ class Prober:
         if share * (self.probe_cost + _CONTROL_COST) < self.probe_cost:
             part.control, self.gain, self.drawn = deflation, 1 / (share * seen), 0
             self._sharing.start_again(left.cpu().double().split(size, dim=1))
+        self._known.basis = deflation.for_other_batch(None) if part.control else None
+        self._known.cost = products * _LANCZOS_COST + share * seen * probes * self.probe_cost
         return work
+
+    def _inherits(self, totals: Tensor, seed: int, probes: float, seen: float) -> bool:
+        """Take an earlier batch's basis, if the probes that it leaves cost less than a new one."""
+        part, known = self._swept, self._known
+        if part is None or not (control := known.basis and known.basis.for_other_batch(part)):
+            return False
+        waves = part.waves(SignPool(seed), totals.shape[1])
+        left = totals + torch.cat([control(wave, None) for wave in waves], dim=1)
+        share = max(float(left.var() / totals.var()), _LEAST_SHARE)
+        if share * probes * self.probe_cost > min(known.cost, WORTH_DEFLATING):
+            return False
+        part.control, self.gain, self.drawn = control, 1 / (share * seen), 0
+        known.gain = self.gain
+        return True

@@ -163,7 +163,9 @@ class Refinement:
             prober = run.probers[key]
             # Deflation goes first unless the exact trace costs little more than trying it.
             bound = min(saved, 2 * WORTH_DEFLATING) if prober.may_deflate(math.inf) else saved
-            if self._enumerates(key, bound) or self._deflates(key, saved / prober.probe_cost):
+            if self._enumerates(key, bound) or self._deflates(
+                key, saved * prober.gain / prober.probe_cost
+            ):
                 return True
         return False
 
