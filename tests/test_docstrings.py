@@ -10,10 +10,7 @@ from tests.promises.interface import public
 
 CALLED_BY_FRAMEWORKS = r"_|on_|setup$|.*extra_"
 # Docstrings that do not yet meet the rules below.
-INCOMPLETE = (
-    r"Estimate|Jacobian|Kronecker|TraceMonitor|hessian_trace|Callback|Watcher|sketch_gradients|"
-    r"Features|Kernel|NystromPrec|Shampoo|Density|GradientSketches|Quadrature"
-)
+INCOMPLETE = r"Shampoo.add_param_group"
 
 
 @pytest.fixture(autouse=True)

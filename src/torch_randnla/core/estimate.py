@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -18,9 +19,16 @@ class Estimate:
         value: The estimate.
         stderr: Its standard error, of the same shape; zero for an exact answer.
         matvecs: The number of products with the matrix that it took.
-        converged: False if a tolerance was asked for and missed.
+        converged: False if a tolerance was asked for and missed. Default: True.
         dof: The degrees of freedom of ``stderr``, which set the width of `interval`.
-        samples: The single-probe estimates behind ``value``, where they are kept.
+            Default: infinite.
+        samples: The single-probe estimates behind ``value``, where they are kept. Default: none.
+
+    Example:
+        >>> import torch, torch_randnla as rla
+        >>> estimate = rla.Estimate(torch.tensor(10.0), torch.tensor(0.5), matvecs=30)
+        >>> float(estimate), [round(float(end), 2) for end in estimate.interval()]
+        (10.0, [9.02, 10.98])
     """
 
     value: Tensor
@@ -34,18 +42,18 @@ class Estimate:
         self,
         level: float = 0.95,
         *,
-        method: str = "student",
+        method: Literal["student", "bootstrap"] = "student",
         resamples: int = 2000,
         seed: Seed = 0,
     ) -> tuple[Tensor, Tensor]:
         """A confidence interval, as ``(low, high)``.
 
         Args:
-            level: The probability that it holds the true value.
-            method: ``"student"`` is symmetric about the value. ``"bootstrap"`` resamples
-                ``samples`` and follows their skew; it needs a real scalar estimate.
-            resamples: The number of bootstrap draws.
-            seed: Their seed.
+            level: The probability that it holds the true value. Default: 0.95.
+            method: ``"student"``, the default, is symmetric about the value. ``"bootstrap"``
+                resamples ``samples`` and follows their skew; it needs a real scalar estimate.
+            resamples: The number of bootstrap draws. Default: 2000.
+            seed: Their seed. Default: 0.
 
         For a complex value, the two ends are opposite corners of a square.
         """

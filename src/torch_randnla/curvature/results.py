@@ -105,7 +105,7 @@ class TraceEstimate(Estimate):
         }
 
     def table(self, depth: int | None = None) -> str:
-        """`by_module` as text, with each module's share and its mean trace per weight."""
+        """`by_module` at ``depth`` as text, with each module's share and mean trace per weight."""
         members, total = self._members(depth), float(self)
         rows = [["module", "weights", "trace", "stderr", "share", "per weight", "path"]]
         lines = [(name, part, members[name]) for name, part in self.by_module(depth).items()]

@@ -49,9 +49,10 @@ def hessian_trace(
         model: Any module, also compiled, wrapped in DDP or sharded by ``fully_shard``.
         data: One batch or an iterable of batches. The loss is that of all of them as one batch.
         criterion: The loss is ``criterion(model(*inputs), target)`` for batches
-            ``(*inputs, target)``. Without it, a batch is a dict or a dataclass, and the model
+            ``(*inputs, target)``. By default a batch is a dict or a dataclass, and the model
             returns a loss or an object with ``.loss``.
         batch_loss: ``batch_loss(model, batch)`` returns the loss, for all other cases.
+            Default: none.
         params: Parameters, submodules, or names and patterns such as ``"q_proj"`` and
             ``"*.bias"``. The default is all that require grad. Input tensors and activations
             that require grad give the trace in those.
@@ -61,6 +62,7 @@ def hessian_trace(
         seed: An int repeats exactly. The default is drawn from the global generator.
         atol: The absolute tolerance, for a trace near zero. The default is none.
         probes: Use this many probes for each part of the Hessian on each batch, and no tolerance.
+            The default is as many as the tolerance needs.
         max_probes: The cap on the probes of one pass, summed over its batches: by default 20,000,
             or 64 for a differentiable trace. Reaching it sets ``converged=False`` and warns.
         curvature: ``"hessian"``, the default, ``"gauss_newton"`` or ``"empirical_fisher"``.

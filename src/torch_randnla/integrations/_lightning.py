@@ -28,7 +28,8 @@ class LightningCallback(Watcher, Callback):
     trainer's checkpoints. Several callbacks can share a trainer, and resume in the same order.
 
     Args:
-        criterion: As for `TraceMonitor`. With no ``criterion`` or ``batch_loss``, the loss is that
+        criterion: The loss is ``criterion(model(*inputs), target)`` for batches
+            ``(*inputs, target)``. By default, with no ``batch_loss`` either, it is that
             of the module's own ``training_step``, whose logging is switched off for the call.
         every: The optimizer steps between measurements. Default: 50.
         **options: The keyword arguments of `TraceMonitor`. ``optimizer`` defaults to the trainer's.

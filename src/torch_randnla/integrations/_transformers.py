@@ -43,7 +43,8 @@ class TransformersCallback(Watcher, TrainerCallback):
     from. Several callbacks can share a trainer, and resume in the same order.
 
     Args:
-        criterion: As for `TraceMonitor`. By default the loss is the model's own, on all the batches
+        criterion: The loss is ``criterion(model(*inputs), target)`` for batches
+            ``(*inputs, target)``. By default the loss is the model's own, on all the batches
             of the step and of all processes. A trainer that keeps the labels from the model, for
             label smoothing or a loss of its own, needs ``data=`` or ``batch_loss=``.
         every: The optimizer steps between measurements. Default: 50.

@@ -47,7 +47,7 @@ class Watcher:
         return dict(self._state) if self._monitor is None else self._monitor.state_dict()
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
-        """Resume from the monitor's state."""
+        """Resume from ``state_dict``, which holds the monitor's state."""
         if self._monitor is None:
             self._state = state_dict
         elif state_dict:

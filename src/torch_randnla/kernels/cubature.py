@@ -63,7 +63,7 @@ class Quadrature(Unpacks):
 
     @full_precision
     def integrate(self, f: Callable[[Tensor], Tensor] | ArrayLike) -> Tensor:
-        """The integral of a function of the block of nodes, or of its values there.
+        """The integral of ``f``: a function of the block of nodes, or its values there.
 
         The values have the nodes on their first axis. The result is differentiable in them.
         """

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import torch
 from torch import Tensor
@@ -16,7 +16,10 @@ from torch_randnla.kernels.distances import manhattan_distances, median_distance
 from torch_randnla.kernels.points import as_real
 from torch_randnla.kernels.profiles import MAX_SMOOTHNESS, decay, matern, safe_sqrt
 
-KernelLike: TypeAlias = str | Callable[[Tensor, Tensor], Tensor]
+KernelName: TypeAlias = Literal[
+    "gaussian", "laplace", "laplace_l1", "matern", "linear", "polynomial", "dot_product", "angular"
+]
+KernelLike: TypeAlias = KernelName | Literal["precomputed"] | Callable[[Tensor, Tensor], Tensor]
 Bandwidth: TypeAlias = float | Tensor | None
 
 SHIFT_INVARIANT = ("gaussian", "laplace", "laplace_l1", "matern")
@@ -244,7 +247,7 @@ def _checked_options(name: str, given: Mapping[str, Any]) -> dict[str, Any]:
     return options
 
 
-def make_kernel(kernel: KernelLike, bandwidth: Any, options: Mapping[str, Any]) -> Kernel:
+def make_kernel(kernel: KernelLike | str, bandwidth: Any, options: Mapping[str, Any]) -> Kernel:
     """The `Kernel` for a user's arguments."""
     if isinstance(kernel, Kernel):
         return kernel

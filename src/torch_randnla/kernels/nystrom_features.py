@@ -101,7 +101,10 @@ class NystromFeatures(KernelModule):
     @full_precision
     @torch.no_grad()
     def fit(self, X: ArrayLike, *, progress: bool | None = None) -> Self:
-        """Choose the landmarks among the rows of ``X``."""
+        """Choose the landmarks among the rows of ``X``.
+
+        ``progress`` shows a bar; by default on a terminal, after two seconds.
+        """
         K = self._training_matrix(X)
         check_count("rank", self.rank, K)
         count = min(self.rank + self.oversample, K.shape[0])
@@ -113,7 +116,7 @@ class NystromFeatures(KernelModule):
         )
 
     def forward(self, x: ArrayLike) -> Tensor:
-        """The features, of shape (..., rank), for points of shape (..., in_features)."""
+        """The features, of shape (..., rank), for ``x`` of shape (..., in_features)."""
         return self._map(self._features, self._new_points(x), (self.rank,), self.rank)
 
     def _features(self, x: Tensor) -> Tensor:
@@ -122,11 +125,11 @@ class NystromFeatures(KernelModule):
         return torch.nn.functional.pad(features, (0, missing)) if missing else features
 
     def transform(self, x: ArrayLike) -> Tensor:
-        """The same as calling the module."""
+        """The same as calling the module on ``x``."""
         return self(x)
 
     def fit_transform(self, X: ArrayLike, *, progress: bool | None = None) -> Tensor:
-        """`fit`, and then the features of ``X``."""
+        """`fit` with ``progress``, and then the features of ``X``."""
         return self.fit(X, progress=progress)(X)
 
     @full_precision

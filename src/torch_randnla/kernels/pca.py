@@ -153,7 +153,7 @@ class KernelPCA(KernelModule):
 
         With random features, streamed or not, ``X`` may also be an iterable of batches, such as a
         ``DataLoader``, which is read once. Of a batch that is a tuple or a list, the first entry
-        counts.
+        counts. ``progress`` shows a bar; by default on a terminal, after two seconds.
         """
         if self.method in _RANDOM:
             return self._fit_stream(_batches(X), progress)
@@ -176,7 +176,7 @@ class KernelPCA(KernelModule):
     @full_precision
     @torch.no_grad()
     def partial_fit(self, X: ArrayLike) -> Self:
-        """Add a batch of points to a stream, and update the components.
+        """Add the batch of points ``X`` to a stream, and update the components.
 
         The update costs as much as a few thousand points, so prefer large batches, or `fit`.
         """
@@ -229,7 +229,7 @@ class KernelPCA(KernelModule):
         return features, self.origin, self.coefficients.dtype, scatter
 
     def forward(self, x: ArrayLike) -> Tensor:
-        """The scores, of shape (..., rank), for points of shape (..., in_features)."""
+        """The scores, of shape (..., rank), for ``x`` of shape (..., in_features)."""
         x = self._new_points(x)
         width = len(self.coefficients) if self.centres is None else x.shape[-1]
         return self._map(self._scores, x, (self.rank,), width)
@@ -242,11 +242,11 @@ class KernelPCA(KernelModule):
         return features(x) @ self.coefficients.to(x.dtype) - self.offset
 
     def transform(self, x: ArrayLike) -> Tensor:
-        """The same as calling the module."""
+        """The same as calling the module on ``x``."""
         return self(x)
 
     def fit_transform(self, X: ArrayLike, *, progress: bool | None = None) -> Tensor:
-        """`fit`, and then the scores of the rows of ``X``."""
+        """`fit` with ``progress``, and then the scores of the rows of ``X``."""
         X = as_points("X", X)
         self.fit(X, progress=progress)
         if self.method == "exact" and not (X.requires_grad and torch.is_grad_enabled()):

@@ -9,7 +9,7 @@ from torch_randnla.core.checks import check_int
 from torch_randnla.core.random import Seed, Stream
 from torch_randnla.kernels.feature_maps import TENSORS, FeatureMap, feature_method
 from torch_randnla.kernels.fitted import KernelModule
-from torch_randnla.kernels.functions import Bandwidth, make_kernel
+from torch_randnla.kernels.functions import Bandwidth, KernelName, make_kernel
 from torch_randnla.kernels.points import ArrayLike, as_points
 
 
@@ -55,7 +55,7 @@ class RandomFeatures(KernelModule):
         self,
         in_features: int,
         out_features: int,
-        kernel: str = "gaussian",
+        kernel: KernelName = "gaussian",
         bandwidth: Bandwidth = None,
         *,
         method: Literal["orthogonal", "iid", "structured"] | None = None,
@@ -84,7 +84,7 @@ class RandomFeatures(KernelModule):
         return self
 
     def forward(self, x: ArrayLike) -> Tensor:
-        """The features, of shape (..., out_features), for points of shape (..., in_features)."""
+        """The features, of shape (..., out_features), for ``x`` of shape (..., in_features)."""
         if self._kernel.needs_bandwidth:
             raise RuntimeError(
                 "This RandomFeatures has no bandwidth. Pass bandwidth=, or call fit first."
@@ -94,7 +94,7 @@ class RandomFeatures(KernelModule):
         return self._map(features, self._new_points(x), (self.out_features,), self.out_features)
 
     def transform(self, x: ArrayLike) -> Tensor:
-        """The same as calling the module."""
+        """The same as calling the module on ``x``."""
         return self(x)
 
     def fit_transform(self, X: ArrayLike) -> Tensor:

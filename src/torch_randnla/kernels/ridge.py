@@ -132,9 +132,11 @@ class KernelRidge(KernelModule):
     @full_precision
     @torch.no_grad()
     def fit(self, X: ArrayLike, y: ArrayLike, *, progress: bool | None = None) -> Self:
-        """Fit the targets ``y``, of shape (points,) or (points, ...), which share all the work.
+        """Fit the targets ``y`` at the points that are the rows of ``X``.
 
-        To classify, pass one-hot targets and take the largest prediction.
+        ``y`` has shape (points,) or (points, ...), and its columns share all the work. To classify,
+        pass one-hot targets and take the largest prediction.
+        ``progress`` shows a bar; by default on a terminal, after two seconds.
         """
         K, y = self._training_matrix(X), as_real("y", y)
         if y.shape[:1] != K.shape[:1] or y.numel() == 0:
@@ -209,7 +211,7 @@ class KernelRidge(KernelModule):
         }
 
     def forward(self, x: ArrayLike) -> Tensor:
-        """The predictions, each shaped like one target, for points of shape (..., in_features)."""
+        """The predictions, each shaped like one target, for ``x`` of shape (..., in_features)."""
         x = self._new_points(x)
         coefficients = self.coefficients.reshape(len(self.centres), -1)
 
@@ -219,7 +221,7 @@ class KernelRidge(KernelModule):
         return self._map(predict, x, self.coefficients.shape[1:], x.shape[-1])
 
     def predict(self, x: ArrayLike) -> Tensor:
-        """The same as calling the module."""
+        """The same as calling the module on ``x``."""
         return self(x)
 
     def extra_repr(self) -> str:

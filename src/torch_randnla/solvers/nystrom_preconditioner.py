@@ -176,7 +176,7 @@ class NystromPreconditioner(LinearOperator):
 
     @classmethod
     def from_factors(cls, U: Tensor, eigenvalues: Tensor, shift: float = 0.0) -> Self:
-        """The preconditioner of a given A ≈ U diag(eigenvalues) U*, where U is orthonormal."""
+        """The preconditioner of A + shift·I, for A ≈ U diag(eigenvalues) U* with orthonormal U."""
         if U.ndim != 2 or eigenvalues.shape != U.shape[1:] or eigenvalues.is_complex():
             raise ValueError(
                 "U must be n×r and eigenvalues must hold r real numbers, but they have shapes "
@@ -246,6 +246,7 @@ class NystromPreconditioner(LinearOperator):
 
     @classmethod
     def from_state_dict(cls, state: Mapping[str, Any]) -> Self:
+        """The preconditioner whose `state_dict` was ``state``."""
         check_format("NystromPreconditioner", state, FORMAT)
         if missing := {"U", "eigenvalues", "shift"} - set(state):
             raise ValueError(f"This saved NystromPreconditioner lacks {sorted(missing)}.")

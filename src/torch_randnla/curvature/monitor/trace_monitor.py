@@ -40,8 +40,21 @@ class TraceMonitor:
     that a model has just been fitted to is no fair sample of the data.
 
     Args:
-        model, criterion, batch_loss, params, eval_mode, curvature, reduction, group: As for
-            `hessian_trace`. The trace and both sharpnesses are those of ``curvature``.
+        model: Any module, also compiled, wrapped in DDP or sharded by ``fully_shard``.
+        criterion: The loss is ``criterion(model(*inputs), target)`` for batches
+            ``(*inputs, target)``. By default a batch is a dict or a dataclass, and the model
+            returns a loss or an object with ``.loss``.
+        batch_loss: ``batch_loss(model, batch)`` returns the loss, for all other cases.
+            Default: none.
+        params: Parameters, submodules, or names and patterns such as ``"q_proj"`` and
+            ``"*.bias"``. The default is all that require grad.
+        eval_mode: Measure with every module in evaluation mode, which is the default.
+        curvature: The matrix whose trace and sharpnesses are measured: ``"hessian"``, the default,
+            ``"gauss_newton"`` or ``"empirical_fisher"``.
+        reduction: How batches add up: ``"mean"`` weighs each by its examples, and ``"sum"`` adds
+            them. By default that is established from the loss.
+        group: A process group, whose ranks each pass their own data and all get the same answer.
+            The default is a DDP model's group; ``False`` keeps to this process.
         every: Measure at the first step and at every ``every``-th after it. Default: 50.
         data: Fixed batches to measure on, with the same draws each time if the loss makes any. The
             default is the batch given to `step`, whose trace varies by about ``data_stderr``.
@@ -60,6 +73,7 @@ class TraceMonitor:
             examples (McCandlish et al., 2018). A dict ``{name: function(model, batch)}``, alone or
             among those names, adds numbers of your own.
         optimizer: The optimizer, or a list of them, for ``"preconditioned_sharpness"``.
+            Default: none.
         on_error: With ``"warn"``, the default, a quantity that fails is recorded as missing, and
             each cause warns once. After running out of memory it is measured on fewer examples at a
             time. Until a quantity has succeeded once, an error other than NaN, Inf, lack of memory
@@ -177,7 +191,7 @@ class TraceMonitor:
 
     @undoing
     def measure(self, batch: Any, step: int) -> RecordedTrace | None:
-        """Measure now, and record and log the result under ``step``.
+        """Measure now on ``batch``, and record and log the result under ``step``.
 
         Returns:
             The trace, or None if it failed or is not tracked.
@@ -291,7 +305,7 @@ class TraceMonitor:
         return own | self._journal.state() | self._quantities.state()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
-        """Resume: later measurements are those that an unbroken run would have made.
+        """Resume from ``state``: later measurements are those of an unbroken run.
 
         Args:
             state: What `state_dict` returned, in this release or an earlier one. That of another

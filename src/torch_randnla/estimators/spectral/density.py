@@ -94,7 +94,10 @@ class Density:
         return torch.cat([(weights * kernel(nodes - chunk)).sum(dim=1) for chunk in chunks], dim=1)
 
     def evaluate(self, grid: Any, *, bandwidth: float | None = None) -> Estimate:
-        """The blurred density at the points of ``grid``, with its error from the probes."""
+        """The blurred density at the points of ``grid``, with its error from the probes.
+
+        ``bandwidth`` is the width of the blur; by default that of this density.
+        """
         width = self.bandwidth if bandwidth is None else bandwidth
         width = check_real("bandwidth", width, strict=True)
         grid = self._points("grid", grid, torch.float64)
@@ -106,7 +109,7 @@ class Density:
         return self.evaluate(grid, bandwidth=bandwidth).value
 
     def count(self, low: float = -math.inf, high: float = math.inf) -> Estimate:
-        """The number of eigenvalues in the closed interval.
+        """The number of eigenvalues from ``low`` to ``high``, both included.
 
         ``stderr`` includes the mass so near an end that the steps cannot tell its side. That part
         is cautious where the density is smooth, and vanishes in a gap of the spectrum.
