@@ -14,7 +14,7 @@ import torch_randnla as rla
 from tests.curvature import oracle, zoo
 from tests.curvature.enumeration import enumerated
 from tests.curvature.test_error_bars import covered
-from torch_randnla.curvature.estimator import pace
+from torch_randnla.curvature.estimator import cutting, pace
 
 
 def network():
@@ -144,3 +144,18 @@ def test_a_checkpointed_model_is_measured_in_parts_if_its_examples_are_separate(
         found = rla.hessian_trace(model, (x, y), F.cross_entropy, probes=2)
     oracle.assert_blocks(found, oracle.block_traces(model, truth), share=0)
     assert max(sizes) == (30 if coupled else 10) and found.examples == 30
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_a_large_graph_is_swept_in_halves_unless_the_loss_draws_noise(monkeypatch, noise):
+    monkeypatch.setattr(cutting, "_LARGE_GRAPH", 0)
+    model, batch, sizes = network(), examples(40), []
+
+    def loss(model, batch):
+        sizes.append(len(batch[0]))
+        return F.mse_loss(model(batch[0] + noise * torch.randn_like(batch[0])), batch[1])
+
+    found = rla.hessian_trace(model, batch, batch_loss=loss, rtol=1e-5, seed=0)
+    assert (20 in sizes) == (not noise)
+    dense = rla.Hessian(model, batch, batch_loss=loss, seed=0).to_dense()
+    assert float(found) == pytest.approx(float(dense.trace()), rel=1e-4)

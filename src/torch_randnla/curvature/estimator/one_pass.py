@@ -12,7 +12,7 @@ from torch_randnla.core.random import Stream
 from torch_randnla.curvature.estimator import population
 from torch_randnla.curvature.estimator.allocation import PassTarget
 from torch_randnla.curvature.estimator.batch_run import BatchRun
-from torch_randnla.curvature.estimator.cutting import cut
+from torch_randnla.curvature.estimator.cutting import cut, is_worth_halving
 from torch_randnla.curvature.estimator.ledger import Ledger, PartKey, TraceSums
 from torch_randnla.curvature.estimator.pace import Pace
 from torch_randnla.curvature.estimator.prober import Experience
@@ -37,6 +37,7 @@ class Method:
         minimal: Whether to use as few kinds of probe as the Hessian allows.
         population: Whether the data are a sample of the distribution whose trace is wanted.
         split: Whether the Gauss-Newton part has probes of its own; None until a batch has chosen.
+        halved: Whether batches are cut in two to save memory; None until the first has been seen.
     """
 
     rng: Stream
@@ -45,6 +46,7 @@ class Method:
     population: bool
     observe: Observer | None
     split: bool | None = None
+    halved: bool | None = None
     experience: dict[PartKey, Experience] = field(default_factory=dict)
 
 
@@ -75,14 +77,22 @@ class TracePass:
 
         return sampler
 
-    def _probe(self, batch: Any, build: Build, variant: int, batches: int | None) -> float:
-        """Probe a batch or a part of one, of which the pass has so many. Returns its weight."""
+    def _probe(self, batch: Any, build: Build, variant: int, batches: int | None) -> float | None:
+        """Probe a batch or a part of one, of which the pass has so many.
+
+        Returns its weight, or None if it turns out to need halving first.
+        """
         method, index, examples = self.method, self._parts_read, self.loss.reduction.examples(batch)
         self.pace.begin_batch(index, 1 if method.population else batches)
         sampler = self._sampler_of(batch, build, variant)
         run = BatchRun(
             sampler, examples, method.split, self.groups, method.rng, self.pace, method.experience
         )
+        if method.halved is None and run.sampler is not None:
+            may = run.sampler.sweeps and not (variant or method.minimal or method.observe)
+            method.halved = may and is_worth_halving(self.loss, batch, run.sampler.parts[0].graph)
+            if method.halved:
+                return None
         if isinstance(self.budget, int):
             for key in run.tallies:
                 run.draw(key, self.budget)
@@ -105,15 +115,20 @@ class TracePass:
 
     def _visit_parts(self, batch: Any, build: Build) -> float:
         length, weight = self.loss.batches.length, 0.0
-        parts = cut(self.loss, batch, self.method.rng if self.method.population else None)
+        parts = cut(
+            self.loss,
+            batch,
+            bool(self.method.halved),
+            self.method.rng if self.method.population else None,
+        )
         for number, examples in enumerate(parts):
             if number and self._stops():
                 break
-            if examples is None:
-                weight += self._probe(batch, build, 0, self._expected(length, 1))
-            else:
-                part = take(batch, examples, self.loss.reduction.axis)
-                weight += self._probe(part, build, number + 1, self._expected(length, len(parts)))
+            whole, expected = examples is None, self._expected(length, len(parts))
+            part = batch if examples is None else take(batch, examples, self.loss.reduction.axis)
+            if (found := self._probe(part, build, 0 if whole else number + 1, expected)) is None:
+                return self._visit_parts(batch, build)
+            weight += found
             self._batches_read += 1 / len(parts)
             self._show()
         return weight

@@ -3,6 +3,7 @@
 import copy
 import functools
 import operator
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -36,6 +37,20 @@ _FEW_OUTPUTS = 64
 _LARGE_VOCABULARY = 1024
 #: The loss Hessians that act on their own port alone, and draw their signs in its order.
 _SELF_CONTAINED = (SoftmaxHessian, DiagonalHessian, CriterionHessian)
+
+
+def _division(local: HessianSplit) -> tuple[list[LossHessian], list[DiagonalHessian], int]:
+    """The loss Hessians that make G, those of penalties, and the parameters that R may curve."""
+    hessians = local.loss_hessians
+    if local.curvature != "hessian":
+        return hessians, [], 0
+    curved = local.graph.curved({hessian.op for hessian in hessians})
+    if curved and torch.is_grad_enabled():
+        # A gradient has to pass through the loss's slope, which R holds constant. So does the way
+        # back from a penalty to its weight. All of the Hessian then counts as R.
+        return [], [], local.graph.curved()
+    penalties = [h for h in hessians if isinstance(h, DiagonalHessian) and is_penalty(h)]
+    return [h for h in hessians if h not in penalties], penalties, curved
 
 
 def _is_closed(local: HessianSplit) -> bool:
@@ -75,26 +90,9 @@ class Sampler:
     ) -> None:
         self._local, self._apart, self.weight, graph = local, apart, local.weight, local.graph
         self.loss, self._second_order = local.loss, local.curvature == "hessian"
-        self._penalties = (
-            list(filter(is_penalty, local.loss_hessians)) if self._second_order else []
-        )
-        self._curved = (
-            graph.curved({h.op for h in local.loss_hessians}) if self._second_order else 0
-        )
-        self._loss_hessians = [h for h in local.loss_hessians if h not in self._penalties]
-        if torch.is_grad_enabled() and self._curved:
-            # A gradient has to pass through the loss's slope, which the split holds constant, and
-            # a detached slope would cut the way back from a penalty to its weight.
-            split, self._penalties, self._loss_hessians, self._curved = (
-                False,
-                [],
-                [],
-                graph.curved(),
-            )
+        self._loss_hessians, self._penalties, self._curved = _division(local)
         self.exact: Pieces = [
-            (h.port.op.depends.bit_length() - 1, h.curvature)
-            for h in self._penalties
-            if isinstance(h, DiagonalHessian)
+            (h.port.op.depends.bit_length() - 1, h.curvature) for h in self._penalties
         ]
         self._seen = functools.reduce(
             operator.or_, (h.port.op.depends for h in self._loss_hessians), 0
@@ -142,7 +140,7 @@ class Sampler:
         fast = sum(1 << k for k in self._blocks) & mask
         return [m for m in ((fast, mask & ~fast) if self._apart else (mask,)) if m]
 
-    def _of_weights(self, mask: int, held: list[LossHessian], name: str) -> list[CurvaturePart]:
+    def _of_weights(self, mask: int, held: Sequence[LossHessian], name: str) -> list[CurvaturePart]:
         graph, examples = self._local.graph, self._layout.examples if self._layout else None
         parts: list[CurvaturePart] = []
         for own in self._masks(mask):
