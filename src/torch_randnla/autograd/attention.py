@@ -92,8 +92,10 @@ replaces(F.multi_head_attention_forward)(
         F.multi_head_attention_forward,
         scaled_dot_product_attention=_attention,
         linear=linear_as_product,
-        _in_projection=_with_globals(F._in_projection, linear=linear_as_product),
-        _in_projection_packed=_with_globals(F._in_projection_packed, linear=linear_as_product),
+        _in_projection=_with_globals(vars(F)["_in_projection"], linear=linear_as_product),
+        _in_projection_packed=_with_globals(
+            vars(F)["_in_projection_packed"], linear=linear_as_product
+        ),
         has_torch_function=lambda tensors: False,
     )
 )

@@ -210,7 +210,7 @@ class _GlobalStates:
     def __init__(self, devices: Iterable[torch.device]) -> None:
         self.others = OtherThreads()
         self.numpy: Any = sys.modules.get("numpy.random")
-        self.of_numpy: Any = self.numpy and self.numpy.get_state(legacy=False)
+        self.of_numpy: Any = self.numpy.get_state(legacy=False) if self.numpy else {}
         if self.numpy and self.of_numpy["bit_generator"] == "MT19937":
             # NumPy reads the key back entry by entry, which is far faster from a list.
             self.of_numpy["state"]["key"] = self.of_numpy["state"]["key"].tolist()

@@ -42,7 +42,7 @@ class Kernel:
     is a column's index.
     """
 
-    function: KernelLike
+    function: KernelLike | str
     bandwidth: Bandwidth
     options: Mapping[str, Any]
 
