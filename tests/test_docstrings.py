@@ -9,14 +9,6 @@ import pytest
 from tests.promises.interface import public
 
 CALLED_BY_FRAMEWORKS = r"_|on_|setup$|.*extra_"
-# Docstrings that do not yet meet the rules below.
-INCOMPLETE = r"Shampoo.add_param_group"
-
-
-@pytest.fixture(autouse=True)
-def known_gaps(request, name):
-    if re.search(INCOMPLETE, name):
-        request.applymarker(pytest.mark.xfail(reason="This docstring has a known gap."))
 
 
 def is_called_by_users(name, value):

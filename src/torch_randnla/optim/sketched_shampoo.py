@@ -103,7 +103,7 @@ class SketchedShampoo(Optimizer):
         self._route_output_layer()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add parameters, which are routed by their own shapes and names."""
+        """Add ``param_group``, whose parameters are routed by their own shapes and names."""
         super().add_param_group(param_group)
         group = self.param_groups[-1]
         try:
