@@ -86,3 +86,14 @@ def test_flipped_probes_are_uncorrelated_across_entries_and_examples():
     draws = [block.draw(Scripted(s), like, False) for s in itertools.product((1, -1), repeat=8)]
     V = torch.stack([(f.left[..., None] * f.shared * f.right[:, None]).flatten() for f in draws])
     assert_close(V.T @ V / len(V), torch.eye(8, dtype=torch.float64))
+
+
+def test_norms_from_positions_keep_the_term_between_a_lookup_and_a_product():
+    def forward(m, ids):
+        return F.linear(m.table(ids).tanh().sum(1), m.table.weight)
+
+    model = zoo.Net(forward, table=torch.nn.Embedding(20, 2)).double()
+    x, y = torch.randint(20, (3, 2)), torch.randint(20, (3,))
+    dense = oracle.dense_gauss_newton(model, x, lambda f: F.cross_entropy(f, y))
+    options = {"curvature": "gauss_newton", "entrywise": True}
+    assert_totals(mean_samples(model, (x, y), F.cross_entropy, **options), model, dense)
