@@ -103,3 +103,17 @@ def test_like_coupled_batches_share_one_deflation():
     # A deflation of its own would cost each batch 16 probes or more.
     assert max(run.matvecs for run in runs) < 14
     assert all(abs(run.value - A.trace()) < 3.5 * run.stderr for run in runs)
+
+
+def test_the_noise_of_shared_weights_outlasts_deflation_and_stays_in_the_error():
+    def loss(u, x):
+        x = x.detach().requires_grad_()
+        (slope,) = torch.autograd.grad(u(x).sum(), x, create_graph=True)
+        return (slope[:, 0] - x.sum(1).sin()).square().mean()
+
+    layers = nn.Linear(2, 12), nn.Tanh(), nn.Linear(12, 12), nn.Tanh(), nn.Linear(12, 1)
+    u, x = nn.Sequential(*layers).double(), torch.rand(16, 2).double()
+    truth = rla.Hessian(u, x, batch_loss=loss).to_dense().trace()
+    for seed in range(4):
+        found = rla.hessian_trace(u, x, batch_loss=loss, seed=seed)
+        assert abs(found.value - truth) < 4 * found.stderr

@@ -237,7 +237,9 @@ class Prober:
         part, self._tried_deflation = self._swept, True
         assert part is not None
         room = max(_SMALL_BASIS, _BASIS_SHARE * part.graph.bytes())
-        deflation = Deflation(part, room, limit // 2)
+        # Steps beyond half the cost of the exact trace would be better spent on that.
+        worthwhile = max(int(self.exact_work()[1] / (2 * _LANCZOS_COST)), _FIRST_STEPS)
+        deflation = Deflation(part, room, min(limit // 2, worthwhile))
         if deflation.most_steps < 2 or not part.has_totals:
             return 0.0
         part.control, self.gain, self._known.gain = None, 1.0, None
@@ -250,7 +252,7 @@ class Prober:
         totals = torch.cat([x for x in found if x is not None] or [HOST.new_zeros(1, 2)], dim=1)
         if not (plain := float(totals.var(1).sum())) > 0:
             return 0.0
-        # The plan's variance also has the terms of shared weights, and rests on few samples.
+        # Both variances rest on few samples, so that neither overrules the other by much.
         seen = min(max(plain * self.scale**2 / variance, 0.5), 2.0) if variance else 1.0
         if self._inherits(totals, seeds[0], probes * seen, seen):
             tally.probes += size

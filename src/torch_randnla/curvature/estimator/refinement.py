@@ -32,6 +32,9 @@ _WORTH_COMPARING = 150.0
 _LIKELY_GAIN = 4.0
 #: Two draws measure a variance only roughly, so that a second kind of probe must gain this much.
 _CLEAR_GAIN = 2.0
+#: A new kind of sample is weighed by a guess at its variance. So many of equal weight show
+#: that variance itself, which the error bar then rests on.
+_CONFIRMING = 2
 #: The most work between two looks at the variance, which also move the progress bar.
 _LONGEST_RUN = 64.0
 
@@ -149,6 +152,8 @@ class Refinement:
         run.work += work
         if not run.focused:
             self._deflated[key] = prober.gain, work
+        if prober.gain != 1 and self._limit() >= _CONFIRMING:
+            run.draw(key, _CONFIRMING)
         return True
 
     def _changes_method(self, variances: dict[PartKey, Tensor], allowance: float) -> bool:
@@ -232,7 +237,8 @@ class Refinement:
             most = min(max(8, 2 * prober.drawn), _LONGEST_RUN / prober.probe_cost)
             most = min(most, run.pace.affordable(run.work) / prober.probe_cost / len(here))
             if (now := min(probes, max(int(most), 1), self._limit())) > 0:
-                run.draw(key, now, math.ceil(min(draws, probes) * now / probes))
+                draws = math.ceil(min(draws, probes) * now / probes)
+                run.draw(key, now, max(draws, 1 if self.index else _CONFIRMING))
 
     def finish(self, chooses: bool) -> None:
         """With ``chooses``, the batch also finds how later ones should divide the Hessian."""

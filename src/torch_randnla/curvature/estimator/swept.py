@@ -228,7 +228,7 @@ class SweptPart(ResidualPart):
             if first:
                 pieces = self._detail(wave, roots, entrywise)
             del roots
-            if first:
+            if k == 0:
                 pieces += self._outside_the_sweep(wave, entrywise)
             correction = self.control(wave, pieces if first else None) if self.control else None
             if found is not None:
@@ -240,8 +240,9 @@ class SweptPart(ResidualPart):
         return self._swept(rng, probes, True)
 
     def totals(self, rng: Stream, probes: int) -> Tensor | None:
-        """The totals of one draw, with no backward pass."""
-        return self._swept(rng, probes, False).totals
+        """The totals of one draw, each with the terms that the first has outside the sweep."""
+        outside, totals = self._swept(rng, probes, False)
+        return None if totals is None else totals + sum(x[:, None] for _, x in outside)
 
     def draw(self, rng: Stream, entrywise: bool = False) -> Pieces:
         return self._swept(rng, 1, True, entrywise).pieces
