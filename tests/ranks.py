@@ -9,10 +9,16 @@ import traceback
 from pathlib import Path
 
 import cloudpickle
+import pytest
 import torch
 import torch.distributed as dist
 
 TIMEOUT = 300
+
+needs_fully_shard = pytest.mark.skipif(
+    not hasattr(torch.cpu.Stream, "record_event"),
+    reason=f"fully_shard does not run on a CPU in torch {torch.__version__}",
+)
 
 
 def _work(rank, size, folder, payload):

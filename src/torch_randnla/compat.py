@@ -28,14 +28,6 @@ foreach_add_ = torch._foreach_add_
 CUDAGRAPH_UNSAFE = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
 
 
-def require_torch(version: str, feature: str) -> None:
-    """Refuse a feature that the installed torch is too old for."""
-    if torch.__version__ < version:
-        raise RuntimeError(
-            f"{feature} needs torch {version} or later, but this is torch {torch.__version__}."
-        )
-
-
 def l2_cache_bytes() -> int | None:
     """The size of one core's second-level cache, from torch or else from Linux."""
     if hasattr(torch.cpu, "get_capabilities"):

@@ -123,7 +123,8 @@ def test_mixtral_as_it_runs_by_default():
     batch = {"input_ids": ids, "labels": ids, "output_router_logits": True}
     with enumerated():
         trace = rla.hessian_trace(model, batch, probes=2)
-    assert set(trace.paths.values()) == {"per_example"}
+    # Without torch's grouped product, Transformers has an opaque op of its own.
+    assert not (trace.slow_paths and hasattr(torch, "_grouped_mm"))
     # The model's loop over experts shares no code with the grouped product.
     model.set_experts_implementation("eager")
     dense = rla.Hessian(model, batch).to_dense()

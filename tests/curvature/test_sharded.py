@@ -11,7 +11,7 @@ from torch.distributed.fsdp import MixedPrecisionPolicy, fully_shard
 
 import torch_randnla as rla
 from tests.curvature import oracle, zoo
-from tests.ranks import on_ranks
+from tests.ranks import needs_fully_shard, on_ranks
 from torch_randnla.curvature.shards import Shards
 
 
@@ -52,6 +52,7 @@ def local_state(model):
     ("mesh", "sizes", "dtype", "tolerance"),
     [((3,), (14, 0, 6), torch.float32, 1e-3), ((2, 1), (7, 13), torch.float64, 1e-6)],
 )
+@needs_fully_shard
 def test_products_traces_and_eigenvalues(mesh, sizes, dtype, tolerance):
     V = torch.randn(59, 2, dtype=dtype)
 
@@ -92,6 +93,7 @@ def several_terms(m, batch):
     return torch.stack([F.cross_entropy(logits, y), 0.1 * logits.square().sum()]).sum()
 
 
+@needs_fully_shard
 def test_a_loss_whose_terms_add_up_in_different_ways():
     v = torch.randn(59, dtype=torch.float64)
 
@@ -109,6 +111,7 @@ def test_a_loss_whose_terms_add_up_in_different_ways():
         assert reduction == "mixed"
 
 
+@needs_fully_shard
 def test_what_cannot_be_done_is_said_on_every_rank():
     def work(rank, size):
         model, x, y = problem(torch.float32)

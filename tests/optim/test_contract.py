@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import inspect
 import io
 import weakref
 
@@ -51,6 +52,10 @@ def test_both_kinds_of_closure_give_the_same_steps(make):
     assert not torch.allclose(backward, flat(network()), atol=1e-2)
 
 
+# Torch 2.6 shows only the method to a function mode.
+SEES_THE_FUNCTION = "handle_torch_function" in inspect.getsource(torch.autograd.backward)
+
+
 @everyone
 def test_step_returns_the_first_loss_and_leaves_its_gradient(make):
     model = network()
@@ -61,7 +66,7 @@ def test_step_returns_the_first_loss_and_leaves_its_gradient(make):
     def closure():
         optimizer.zero_grad(set_to_none=False)
         value = mse(model, X, y)()
-        torch.autograd.backward([value])
+        torch.autograd.backward([value]) if SEES_THE_FUNCTION else value.backward()
         norms.append(model[0].weight.grad.norm())
         return value.item()
 

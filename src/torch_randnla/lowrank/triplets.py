@@ -31,8 +31,9 @@ def _within(U: Tensor, S: Tensor, V: Tensor, gU: Tensor, gV: Tensor) -> Tensor:
     tied = (gaps.abs() <= noise).fill_diagonal_(False)
     if bool((used & (tied.any(dim=0) | (noise >= S))).any()):
         raise _no_derivative("a singular value is repeated or zero")
-    gaps, sums = (torch.where(x.abs() > noise, x, torch.inf) for x in (gaps, sums))
-    return (J + K) / (2 * gaps) + (J - K) / (2 * sums)
+    # A complex number over infinity is NaN on an older torch, and so they multiply by zero.
+    gaps, sums = (torch.where(x.abs() > noise, 0.5 / x, 0) for x in (gaps, sums))
+    return (J + K) * gaps + (J - K) * sums
 
 
 def _beyond(A: Tensor, U: Tensor, S: Tensor, V: Tensor, gU: Tensor, gV: Tensor) -> Tensor:

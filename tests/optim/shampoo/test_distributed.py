@@ -24,7 +24,7 @@ from tests.optim.shampoo.problems import (
     train,
     trained,
 )
-from tests.ranks import on_ranks
+from tests.ranks import needs_fully_shard, on_ranks
 from torch_randnla.optim import SketchedShampoo
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*single process")
@@ -147,6 +147,7 @@ def sharded_over_tensor_parallel(size):
     assert_close(whole(sharded), flat(single))
 
 
+@needs_fully_shard
 def test_ddp_and_fsdp2_match_one_process(tmp_path):
     results = on_ranks(2, lambda *rank: (replicated(*rank), fully_sharded(*rank, tmp_path)))
     model = network()
@@ -164,5 +165,6 @@ def test_ddp_and_fsdp2_match_one_process(tmp_path):
     assert_close(flat(train(model, optimizer, 13, 9)), expected)
 
 
+@needs_fully_shard
 def test_every_way_of_sharding_matches_one_process():
     on_ranks(4, lambda rank, size: (layouts(size), sharded_over_tensor_parallel(size)))

@@ -247,7 +247,9 @@ def loss_of(owner: str, call: Call) -> Tensor | None:
     if not isinstance(loss, Tensor):
         raise TypeError(
             f"{owner} needs the closure to return the loss as a tensor, or to call backward() on "
-            f"it, but it only returned a {type(loss).__name__}. Leave out .item()."
+            f"it, but it only returned a {type(loss).__name__}. Leave out .item(). If it calls "
+            f"torch.autograd.backward, which torch {torch.__version__} may not let others see, "
+            "call loss.backward() instead."
         )
     if loss.numel() != 1 or not loss.is_floating_point():
         raise ValueError(
