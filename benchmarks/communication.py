@@ -47,10 +47,7 @@ def counting():
 
 def matrix_calls(rows):
     mesh = init_device_mesh("cpu", (RANKS,))
-    A, b = (
-        distribute_tensor(x, mesh, [Shard(0)], src_data_rank=None)
-        for x in problem(rows, COLUMNS, 1e6)
-    )
+    A, b = (distribute_tensor(x, mesh, [Shard(0)]) for x in problem(rows, COLUMNS, 1e6))
     return {
         "`SparseSign(m, 400) @ A`": lambda: rla.sketch.SparseSign(rows, 400, seed=0) @ A,
         "`lstsq(A, b)`": lambda: rla.lstsq(A, b, seed=0),

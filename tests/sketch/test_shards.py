@@ -23,7 +23,7 @@ def test_ranks_sketch_their_own_rows_of_a_dtensor():
 
         mesh, results = init_device_mesh("cpu", (size,)), []
         for S, A in cases:
-            rows = distribute_tensor(A, mesh, [Shard(0)], src_data_rank=None).to_local()
+            rows = distribute_tensor(A, mesh, [Shard(0)]).to_local()
             start = min(rank * -(-len(A) // size), len(A))
             mine = S.columns(start, start + len(rows))
             dist.all_reduce(Y := mine @ rows)

@@ -19,7 +19,8 @@ def on_host(x: Tensor) -> Tensor:
 
 def count_each(*masks: Tensor) -> list[int]:
     """How many entries are true in each of these masks of one shape, in one read."""
-    return torch.stack(masks).sum(dim=1).tolist()
+    # Under torch.func, an older torch gives single numbers but no list.
+    return [int(count) for count in torch.stack(masks).sum(dim=1).cpu()]
 
 
 def multiply_active(

@@ -139,7 +139,8 @@ class Lanczos:
         self.active = self.active & (beta > BREAKDOWN[beta.dtype] * self.scale)
         if self.reorthogonalize and j + 1 == len(Q):
             self.active = torch.zeros_like(self.active)
-        W /= torch.where(self.active, beta, math.inf)
+        # A complex number over infinity would be NaN on an older torch.
+        W.div_(torch.where(self.active, beta, 1)).mul_(self.active)
         self.alphas.append(alpha)
         self.betas.append(beta * self.active)
         self.previous, self.current = Q, W
