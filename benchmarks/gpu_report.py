@@ -77,7 +77,9 @@ def part_of_report(title, function):
             function()
         except Exception as error:
             print(f"\nStopped by {type(error).__name__}: {str(error)[:500]}\n")
-            return text.getvalue(), False
+            # The Hadamard transform's peer on a CPU is not built for every processor.
+            lacks_peer = isinstance(error, ModuleNotFoundError) and error.name == "fht_cpu"
+            return text.getvalue(), lacks_peer
     return text.getvalue(), True
 
 
