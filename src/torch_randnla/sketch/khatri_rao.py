@@ -63,7 +63,8 @@ class KhatriRao(Sketch):
         rows, dtype, product = self.out_features, inputs[0].dtype, None
         for mode, x in enumerate(inputs):
             dtype, size = torch.promote_types(dtype, x.dtype), self.sizes[mode]
-            x = x.to_dense().to(working_dtype(x.dtype))
+            # Compiled by torch 2.6, to_dense() cuts a dense tensor off from its gradient.
+            x = (x if x.layout == torch.strided else x.to_dense()).to(working_dtype(x.dtype))
             y = ops.khatri_rao(x, x.ndim - 1, self._seed, False, rows, 0, size, [size], mode)
             product = y if product is None else product * (y * rows**0.5)
         assert product is not None
