@@ -24,7 +24,7 @@ class Estimate:
             Default: infinite.
         samples: The single-probe estimates behind ``value``, where they are kept. Default: none.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> estimate = rla.Estimate(torch.tensor(10.0), torch.tensor(0.5), matvecs=30)
         >>> float(estimate), [round(float(end), 2) for end in estimate.interval()]

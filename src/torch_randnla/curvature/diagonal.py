@@ -132,7 +132,7 @@ def hessian_diagonal(
         A `DiagonalEstimate`. Its ``value`` and ``stderr`` follow ``parameters_to_vector``, and
         ``per_parameter`` has the same entries in each parameter's shape.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import torch_randnla as rla
         >>> model = torch.nn.Linear(3, 1, bias=False)

@@ -197,7 +197,7 @@ def divergence(
         whose ``output`` is f(x). Unless grad is disabled, ``value`` and ``output`` are
         differentiable in ``x`` and in the parameters of ``f``.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> x = torch.tensor([[1.0, 2.0], [3.0, 4.0]])
         >>> rla.divergence(torch.square, x).value.tolist()
@@ -266,7 +266,7 @@ def laplacian(
         (rows, outputs) for several. It also holds ``output`` and ``gradient``. Unless grad is
         disabled, these and ``value`` are differentiable in ``x`` and in the parameters of ``f``.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> x = torch.tensor([[1.0, 2.0], [3.0, 4.0]])
         >>> rla.laplacian(lambda x: x.pow(3).sum(dim=1), x).value.tolist()

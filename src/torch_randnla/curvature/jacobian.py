@@ -111,7 +111,7 @@ class Jacobian(ModelOperator):
             the batches, then their graphs. The other batches are run again for each block.
         progress: Show a bar; by default on a terminal, after two seconds.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> J = rla.Jacobian(torch.nn.Linear(20, 3), torch.randn(8, 20))
         >>> J.shape

@@ -226,7 +226,7 @@ class Hessian(_Curvature):
             The default is a DDP model's group; ``False`` keeps to this process.
         progress: Show a bar; by default on a terminal, after two seconds.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import torch_randnla as rla
         >>> model = torch.nn.Linear(3, 1, bias=False)
@@ -269,7 +269,7 @@ class GaussNewton(_Curvature):
             The default is a DDP model's group; ``False`` keeps to this process.
         progress: Show a bar; by default on a terminal, after two seconds.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import torch_randnla as rla
         >>> model = torch.nn.Linear(3, 1, bias=False)
@@ -312,7 +312,7 @@ class EmpiricalFisher(_Curvature):
             The default is a DDP model's group; ``False`` keeps to this process.
         progress: Show a bar; by default on a terminal, after two seconds.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import torch_randnla as rla
         >>> model = torch.nn.Linear(3, 1, bias=False)

@@ -86,7 +86,7 @@ def hessian_trace(
         A `TraceEstimate`, with ``value``, ``stderr`` and ``interval()``, and the traces of all
         parameters and modules.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import torch_randnla as rla
         >>> model = torch.nn.Linear(3, 1, bias=False)

@@ -176,7 +176,7 @@ def norm(
         An `Estimate`, not differentiable. Its square, or its fourth power, is unbiased. For
         ``ord=2`` it is a lower bound, and ``stderr`` bounds its distance from a singular value.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> round(float(rla.norm(torch.ones(400, 100), 2, seed=0)), 2)
         200.0

@@ -34,7 +34,7 @@ class LightningCallback(Watcher, Callback):
         every: The optimizer steps between measurements. Default: 50.
         **options: The keyword arguments of `TraceMonitor`. ``optimizer`` defaults to the trainer's.
 
-    Example:
+    Examples:
         >>> import torch_randnla as rla
         >>> track = "trace", "preconditioned_sharpness"
         >>> callbacks = [rla.integrations.LightningCallback(every=100, track=track)]

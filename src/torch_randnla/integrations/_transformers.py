@@ -50,7 +50,7 @@ class TransformersCallback(Watcher, TrainerCallback):
         every: The optimizer steps between measurements. Default: 50.
         **options: The keyword arguments of `TraceMonitor`. ``optimizer`` defaults to the trainer's.
 
-    Example:
+    Examples:
         >>> import torch_randnla as rla
         >>> track = "trace", "preconditioned_sharpness"
         >>> callbacks = [rla.integrations.TransformersCallback(track=track, by="role")]

@@ -152,7 +152,7 @@ def quadrature(
     Returns:
         A `Quadrature`, which unpacks as ``nodes, weights`` and has ``.integrate`` and ``.error``.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> rule = rla.kernels.quadrature(torch.distributions.Uniform(0.0, 1.0), 6, seed=0)
         >>> round(float(rule.integrate(lambda x: x[:, 0].exp())), 2)

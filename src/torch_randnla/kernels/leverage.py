@@ -139,7 +139,7 @@ def ridge_leverage_scores(
     Returns:
         A tensor with a score for each point.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> rla.kernels.ridge_leverage_scores(3 * torch.eye(2), ridge=1.0).tolist()
         [0.75, 0.75]

@@ -48,7 +48,7 @@ class KernelMatrix(EntryOperator):
         **options: The kernel's options: ``nu=1.5`` for "matern", ``degree=3`` and ``offset=1`` for
             "polynomial", and ``coefficients`` for "dot_product".
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> K = rla.kernels.KernelMatrix(torch.tensor([[1.0], [2.0]]), "linear")
         >>> K @ torch.ones(2)

@@ -54,7 +54,7 @@ class NystromFeatures(KernelModule):
         indices: The landmarks' rows in the training data.
         landmarks: Those rows; for a precomputed kernel, the indices again.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> X = torch.linspace(0, 3, 200)[:, None]
         >>> rla.kernels.NystromFeatures(8, seed=0).fit(X).error(X) < 1e-3

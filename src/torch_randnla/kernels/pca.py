@@ -67,7 +67,7 @@ class KernelPCA(KernelModule):
         count: The number of points fitted.
         converged: False, after a warning, if ``rtol`` was missed.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> X = torch.linspace(0, 3, 200)[:, None]
         >>> rla.kernels.KernelPCA(2, seed=0).fit_transform(X).shape

@@ -40,7 +40,7 @@ class RandomFeatures(KernelModule):
         **options: The kernel's options: ``nu=1.5`` for "matern", ``degree=3`` and ``offset=1`` for
             "polynomial", and ``coefficients`` for "dot_product".
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> features = rla.kernels.RandomFeatures(3, 4096, bandwidth=1.0, seed=0)
         >>> x, y = features(torch.eye(3)[:2])

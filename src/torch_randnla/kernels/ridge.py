@@ -79,7 +79,7 @@ class KernelRidge(KernelModule):
         iterations: The number of iterations; zero with landmarks.
         converged: False, after a warning, if ``rtol`` was missed.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> X = torch.linspace(0, 3, 200)[:, None]
         >>> model = rla.kernels.KernelRidge(ridge=1e-3, seed=0).fit(X, X[:, 0].sin())

@@ -50,7 +50,7 @@ def arnoldi(A: MatrixLike, v: Any, steps: int, *, progress: bool | None = None) 
         for a block. A run ends when its subspace is invariant: its later columns are zero, and k
         is the length of the longest run. Not differentiable.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.randn(10, 10)
         >>> Q, H = rla.arnoldi(A, torch.ones(10), 4)

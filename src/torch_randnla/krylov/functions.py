@@ -82,7 +82,7 @@ def apply_function(
     Returns:
         f(A)v, shaped like ``v``.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
         >>> rla.apply_function(A, torch.square, torch.tensor([1.0, 0.0])).round(decimals=3)

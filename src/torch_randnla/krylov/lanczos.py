@@ -299,7 +299,7 @@ def lanczos(
         independent runs. A run ends when its subspace is invariant: its later columns are zero,
         and k is the length of the longest run. Not differentiable.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
         >>> Q, T = rla.lanczos(A, torch.tensor([1.0, 0.0]), 2)

@@ -150,7 +150,7 @@ def pivoted_cholesky(
     Returns:
         ``(factor, pivots)``. ``.error`` is tr(A - FF*) / tr A, exactly.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> K = rla.kernels.KernelMatrix(torch.linspace(0, 1, 500)[:, None])
         >>> F, pivots = found = rla.pivoted_cholesky(K, tol=1e-3, seed=0)

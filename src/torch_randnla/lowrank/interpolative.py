@@ -91,7 +91,7 @@ def interpolative(
         The indices and coefficients that ``side`` describes. ``.skeleton`` holds the chosen entries
         of A, and ``.error`` the relative Frobenius error.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.diag(0.5 ** torch.arange(100.0))
         >>> columns, Z = rla.interpolative(A, 3, seed=0)
@@ -145,7 +145,7 @@ def select_columns(
     Returns:
         ``(columns, Z)``, where A[:, columns] Z is the projection of A on them. Not differentiable.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.diag(0.5 ** torch.arange(100.0))
         >>> rla.select_columns(A, 3, seed=0).columns.tolist()
@@ -233,7 +233,7 @@ def cur(
     Returns:
         ``(C, U, R)``, with their indices in ``.columns`` and ``.rows``.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.diag(0.5 ** torch.arange(100.0))
         >>> C, U, R = found = rla.cur(A, 3, seed=0)

@@ -167,7 +167,7 @@ def nystrom(
         ``(eigenvalues, eigenvectors)``, descending. ``.error`` is tr(A - Â) / tr A: exact if the
         diagonal of A can be read, and otherwise estimated from 16 more columns in the product.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.diag(0.5 ** torch.arange(100.0))
         >>> rla.nystrom(A, 3, seed=0).eigenvalues.round(decimals=2)

@@ -147,7 +147,7 @@ def pca(
     Returns:
         ``(U, S, Vh)``, with ``.mean``, ``.explained_variance``, ``.transform`` and more.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> X = torch.tensor([[1.0, 7.0], [2.0, 7.0], [3.0, 7.0]])
         >>> round(rla.pca(X, 1, seed=0).explained_variance.item(), 4)

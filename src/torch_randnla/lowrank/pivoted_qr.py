@@ -154,7 +154,7 @@ def pivoted_qr(
     Returns:
         ``(Q, R, pivots)`` with A ≈ QR, where ``R[:, pivots]`` is upper triangular.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.diag(0.5 ** torch.arange(100.0))
         >>> Q, R, pivots = rla.pivoted_qr(A, 3, method="greedy")

@@ -37,7 +37,7 @@ class StreamingNystrom(LinearSketch):
     Attributes:
         rows_seen: How many rows `update_gram` and `update_from` have taken.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.diag(0.5 ** torch.arange(100.0))
         >>> stream = rla.StreamingNystrom(100, rank=2, seed=0)

@@ -83,7 +83,7 @@ class StreamingSVD(LinearSketch):
     Attributes:
         rows_seen: The row after the last that any block has reached.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.diag(0.5 ** torch.arange(100.0))
         >>> stream = rla.StreamingSVD(A.shape, rank=3, seed=0)

@@ -245,7 +245,7 @@ def svd(
     Returns:
         ``(U, S, Vh)``, as from ``torch.linalg.svd``. See `SVDResult` for its errors.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.diag(0.5 ** torch.arange(100.0))
         >>> U, S, Vh = found = rla.svd(A, 3, seed=0)
@@ -307,7 +307,7 @@ def rangefinder(
     Returns:
         ``(Q, B)``, where A ≈ QB, with the relative Frobenius error in ``.error``.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.diag(0.5 ** torch.arange(100.0))
         >>> Q, B = rla.rangefinder(A, tol=0.01, seed=0)

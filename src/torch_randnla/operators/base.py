@@ -34,7 +34,7 @@ class LinearOperator:
         hermitian: A promise that the matrix equals its conjugate transpose. False only means that
             nothing is known. Default: False.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> class Flip(rla.LinearOperator):
         ...     def _matmat(self, X):

@@ -155,7 +155,7 @@ def as_operator(
     Returns:
         A `LinearOperator`, whose products are differentiable in the tensors that it is made of.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> running_sum = rla.as_operator(lambda X: X.cumsum(0), shape=(3, 3))
         >>> weights = rla.as_operator(torch.tensor([1.0, 10.0, 100.0]), diagonal=True)

@@ -24,7 +24,7 @@ class EntryOperator(LinearOperator):
         device: Where they are computed.
         hermitian: A promise that the matrix equals its conjugate transpose. Default: False.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> class Minimum(rla.EntryOperator):
         ...     def entries(self, rows, columns):

@@ -83,7 +83,7 @@ class LevenbergMarquardt(DampedNewton):
         group: Process group over whose ranks the data are spread. Default: that of a DDP model
             which the closure calls.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from torch_randnla.optim import LevenbergMarquardt
         >>> t = torch.linspace(0, 3e-8, 60)

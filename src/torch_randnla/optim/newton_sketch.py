@@ -43,7 +43,7 @@ class NewtonSketch(DampedNewton):
         group: Process group over whose ranks the data are spread. Default: that of a DDP model
             which the closure calls.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from torch_randnla.optim import NewtonSketch
         >>> X = torch.randn(2000, 10, dtype=torch.float64)

@@ -161,7 +161,7 @@ class NystromNewton(DampedNewton):
         group: Process group over whose ranks the data are spread. Default: that of a DDP model
             which the closure calls.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from torch_randnla.optim import NystromNewton
         >>> w = torch.zeros(2, dtype=torch.float64, requires_grad=True)  # A saddle point.

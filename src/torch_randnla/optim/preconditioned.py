@@ -74,7 +74,7 @@ class Preconditioned(CurvatureOptimizer):
         group: Process group over whose ranks the batches are spread. Default: that of a DDP model
             which the closure calls.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from torch_randnla.optim import Preconditioned
         >>> sharpness = torch.tensor([400.0, 100.0] + [1.0] * 18)

@@ -59,7 +59,7 @@ class SketchedShampoo(Optimizer):
         seed: Sets the bases that the iteration starts from. Default: a fixed seed, so that the
             ranks of a distributed job agree however they were seeded.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> from torch import nn
         >>> model = nn.Sequential(nn.Linear(8, 32), nn.ReLU(), nn.Linear(32, 2))

@@ -83,7 +83,7 @@ class Sketch(SketchMatrix, nn.Module):
         seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
             generator.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> S = rla.sketch.SparseSign(1000, 64, seed=0)
         >>> A = torch.randn(1000, 5)
@@ -150,7 +150,7 @@ class Sketch(SketchMatrix, nn.Module):
         Returns:
             A tensor with those leading axes, and a last one of length ``out_features``.
 
-        Example:
+        Examples:
             >>> import torch, torch_randnla as rla
             >>> S = rla.sketch.SparseSign(12 + 3, 8, seed=0)
             >>> tuple(S.concatenated([torch.ones(5, 3, 4), torch.ones(5, 3)], batch_dims=1).shape)

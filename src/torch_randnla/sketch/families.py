@@ -58,7 +58,7 @@ class SparseSign(Sketch):
         seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
             generator.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> S = rla.sketch.SparseSign(1000, 64, seed=0)
         >>> S.to_dense().count_nonzero(dim=0).unique().tolist()
@@ -113,7 +113,7 @@ class CountSketch(SparseSign):
         seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
             generator.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> S = rla.sketch.CountSketch(1000, 64, seed=0)
         >>> S.to_dense().abs().sum(0).unique().tolist()
@@ -139,7 +139,7 @@ class SRHT(Sketch):
         seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
             generator.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> S = rla.sketch.SRHT(1024, 64, seed=0)
         >>> torch.allclose(S @ S.T.to_dense(), 1024 / 64 * torch.eye(64), atol=1e-4)
@@ -170,7 +170,7 @@ class SRFT(Sketch):
         seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
             generator.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> S = rla.sketch.SRFT(1000, 64, seed=0)
         >>> torch.allclose(S @ S.T.to_dense(), 1000 / 64 * torch.eye(64), atol=1e-4)
@@ -205,7 +205,7 @@ class FJLT(Sketch):
         seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
             generator.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> S = rla.sketch.FJLT(1000, 200, seed=0)
         >>> rla.sketch.distortion(S, torch.eye(1000, 5)) < 0.3
@@ -281,7 +281,7 @@ class Gaussian(_Dense):
         seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
             generator.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> S = rla.sketch.Gaussian(1000, 200, seed=0)
         >>> rla.sketch.distortion(S, torch.eye(1000, 5)) < 0.3
@@ -301,7 +301,7 @@ class Rademacher(_Dense):
         seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
             generator.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> rla.sketch.Rademacher(1000, 64, seed=0).to_dense().unique().tolist()
         [-0.125, 0.125]

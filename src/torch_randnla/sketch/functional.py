@@ -32,7 +32,7 @@ def sparse_sign(
     Returns:
         A dense tensor with the dtype and the device of ``x``. It is differentiable to any order.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> x = torch.randn(3, 1000)
         >>> y = rla.sketch.sparse_sign(x, 64, seed=0)
@@ -66,7 +66,7 @@ def srht(x: Tensor, out_features: int, dim: int = -1, seed: Seed = None) -> Tens
     Returns:
         A dense tensor with the dtype and the device of ``x``. It is differentiable to any order.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> tuple(rla.sketch.srht(torch.randn(1000, 3), 64, dim=0, seed=0).shape)
         (64, 3)
@@ -96,7 +96,7 @@ def hadamard_transform(x: Tensor, dim: int = -1, out: Tensor | None = None) -> T
     Returns:
         A tensor with the shape, the dtype and the device of ``x``.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> rla.sketch.hadamard_transform(torch.tensor([1.0, 0.0, 1.0, 0.0]))
         tensor([1., 1., 0., 0.])

@@ -26,7 +26,7 @@ class KhatriRao(Sketch):
         seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
             generator.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> S = rla.sketch.KhatriRao((30, 40), 64, seed=0)
         >>> u, v = torch.randn(30), torch.randn(40)

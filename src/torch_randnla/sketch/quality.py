@@ -37,7 +37,7 @@ def sketch_size(
     Returns:
         The number of rows.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> rla.sketch.sketch_size(0.5, dimension=100)
         703
@@ -95,7 +95,7 @@ def distortion(sketch: Sketch, A: MatrixLike) -> float:
     Returns:
         ε, which is about √(rank / out_features) for a good sketch.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> S = rla.sketch.SparseSign(2000, 400, seed=0)
         >>> 0.1 < rla.sketch.distortion(S, torch.randn(2000, 16)) < 0.3
@@ -125,7 +125,7 @@ def pairwise_distortion(sketch: Sketch, X: MatrixLike) -> float:
     Returns:
         The largest ``| |Sx - Sy| / |x - y| - 1 |`` over the pairs of distinct points.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> S = rla.sketch.SRHT(2000, rla.sketch.sketch_size(0.25, points=50), seed=0)
         >>> rla.sketch.pairwise_distortion(S, torch.eye(50, 2000)) < 0.25

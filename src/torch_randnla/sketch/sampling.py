@@ -113,7 +113,7 @@ class RowSampling(_Sampling):
         seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
             generator.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> S, A = rla.sketch.RowSampling(1000, 64, seed=0), torch.randn(1000, 5).double()
         >>> torch.allclose(S @ A, S.scales[:, None] * A[S.indices])
@@ -159,7 +159,7 @@ class LESS(_Sampling):
         seed: An integer or a ``torch.Generator``. By default the seed is drawn from torch's global
             generator.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.randn(1000, 5)
         >>> S = rla.sketch.LESS(1000, 200, rla.leverage_scores(A), nnz=8, seed=0)

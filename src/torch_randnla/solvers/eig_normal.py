@@ -109,7 +109,7 @@ def eig_normal(
     Returns:
         A `NormalEigResult`, which unpacks as ``eigenvalues, eigenvectors``.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> rotation = torch.tensor([[0.0, -1.0], [1.0, 0.0]])
         >>> sorted(rla.eig_normal(rotation, seed=0).eigenvalues.imag.round().tolist())

@@ -104,7 +104,7 @@ def leverage_scores(
     Returns:
         A tensor of m scores.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.tensor([[1.0, 0.0], [0.0, 1.0], [0.0, 1.0]])
         >>> rla.leverage_scores(A, seed=0).round(decimals=3).tolist()
@@ -157,7 +157,7 @@ def coherence(
     Returns:
         A scalar tensor.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.tensor([[1.0, 0.0], [0.0, 1.0], [0.0, 1.0]])
         >>> round(float(rla.coherence(A, seed=0)), 3)

@@ -124,7 +124,7 @@ def lstsq(
         A `LeastSquaresSolution`, with ``.solution``, ``.residual``, ``.backward_error``, ``.rank``,
         ``.iterations``, ``.converged`` and ``.method``.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A, b = torch.tensor([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]]), torch.tensor([1.0, 3.0, 5.0])
         >>> rla.lstsq(A, b, seed=0).solution.round(decimals=3)
@@ -214,7 +214,7 @@ def lsqr(
         A `LeastSquaresSolution`, with ``.solution``, ``.residual``, ``.backward_error``, ``.rank``,
         ``.iterations``, ``.converged`` and ``.method``.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A, b = torch.tensor([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]]), torch.tensor([1.0, 3.0, 5.0])
         >>> rla.lsqr(A, b).solution.round(decimals=3)

@@ -136,7 +136,7 @@ class NystromPreconditioner(LinearOperator):
         U: The n×rank orthonormal factor.
         eigenvalues: λ, in descending order.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> F, b = torch.randn(300, 5, dtype=torch.float64), torch.ones(300, dtype=torch.float64)
         >>> P = rla.NystromPreconditioner(F @ F.T, rank=10, shift=0.1, seed=0)

@@ -157,7 +157,7 @@ def qr(
     Returns:
         A `QRResult`, which unpacks as ``Q, R``.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.randn(1000, 5)
         >>> Q, R = rla.qr(A, seed=0)

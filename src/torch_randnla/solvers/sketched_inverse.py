@@ -82,7 +82,7 @@ def sketched_inverse(
     Returns:
         The n×n estimate.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.full((4000, 1), 0.005)  # A'A is 0.1
         >>> round(rla.sketched_inverse(A, 1000, average=20, seed=0).item())

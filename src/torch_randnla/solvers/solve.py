@@ -193,7 +193,7 @@ def solve(
     Returns:
         A `Solution`, with ``.solution``, ``.residual``, ``.iterations`` and ``.converged``.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A, b = torch.ones(3, 3), torch.tensor([4.0, 5.0, 6.0])
         >>> prior = rla.as_operator(torch.tensor([1.0, 2.0, 3.0]), diagonal=True)
@@ -268,7 +268,7 @@ def cg(
         A `Solution`, with ``.solution``, ``.residual``, ``.iterations`` and ``.converged``. It is
         differentiable once in A, b and shift.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
         >>> rla.cg(A, torch.tensor([4.0, 5.0])).solution.round(decimals=3)

@@ -34,7 +34,7 @@ def top_k_preconditioner(
     Returns:
         P, as the `NystromPreconditioner` of the square root of A*A + ridge·I. It is saved like one.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.diag(torch.tensor([1000.0, 100.0] + [1.0] * 48))
         >>> P = rla.top_k_preconditioner(A, 4, seed=0)

@@ -91,7 +91,7 @@ def influence(
         The scores, of shape (queries, training examples), on the device of the queries. Without
         ``query``, a vector with each example's score for itself.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> model, loss = torch.nn.Linear(20, 3), torch.nn.CrossEntropyLoss()
         >>> X, y = torch.randn(50, 20), torch.randint(3, (50,))

@@ -195,7 +195,7 @@ def sketch_gradients(
         ValueError: If the examples interact, as in BatchNorm's training mode or a contrastive
             loss, or if a gradient is NaN or Inf.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> model, batch = torch.nn.Linear(20, 3), (torch.randn(8, 20), torch.randint(3, (8,)))
         >>> g = rla.sketch_gradients(model, batch, torch.nn.CrossEntropyLoss(), 256, seed=0)

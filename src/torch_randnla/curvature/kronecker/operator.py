@@ -94,7 +94,7 @@ class KroneckerFactored(ModelOperator):
             default is a DDP model's group; ``False`` keeps to this process.
         progress: Show a bar; by default on a terminal, after two seconds.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> model, loss = torch.nn.Linear(20, 3), torch.nn.CrossEntropyLoss()
         >>> batch = torch.randn(64, 20), torch.randint(3, (64,))

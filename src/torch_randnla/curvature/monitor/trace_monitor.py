@@ -85,7 +85,7 @@ class TraceMonitor:
     Attributes:
         steps: The number of steps so far.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> model, batch = torch.nn.Linear(3, 1, bias=False), (torch.eye(3), torch.zeros(3, 1))
         >>> monitor = rla.TraceMonitor(model, torch.nn.MSELoss(), 2, track=("trace", "sharpness"))

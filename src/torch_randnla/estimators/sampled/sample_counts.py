@@ -22,7 +22,7 @@ def bernstein_samples(
     Returns:
         The number of independent copies.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> rla.bernstein_samples((100, 100), variance=1.0, bound=1.0, error=0.1)
         1770
@@ -55,7 +55,7 @@ def chernoff_samples(
     Returns:
         The number of rows, drawn with replacement.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> rla.chernoff_samples(rank=10, distortion=0.5)
         554

@@ -85,7 +85,7 @@ def sampled_matmul(
         The estimate, with an ``.error`` whose square is unbiased. For "sketch" that holds for real
         data and the Gaussian and sign families, and roughly otherwise.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.ones(1, 1000)
         >>> round(rla.sampled_matmul(A, A.T, 10, seed=0).value.item())

@@ -106,7 +106,7 @@ def sparsify(
     Returns:
         The estimate as a sparse COO tensor in ``.value``, with its exact expected ``.error``.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> sparse = rla.sparsify(torch.ones(100, 100), 50, seed=0).value
         >>> len(sparse.values()) <= 50, round(sparse.sum().item())

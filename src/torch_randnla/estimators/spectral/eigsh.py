@@ -105,7 +105,7 @@ def eigsh(
         `Eigenpairs`, not differentiable. For the gradient of a simple eigenvalue, differentiate
         ``v.conj() @ (A @ v)``.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.diag(torch.tensor([5.0, 5.0, 3.0] + [1.0] * 97))
         >>> rla.eigsh(A, 3, seed=0).eigenvalues.round(decimals=3)

@@ -147,7 +147,7 @@ def logdet(
     Returns:
         An `Estimate`, differentiable once in ``shift`` and the tensors that define ``A``.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> prior = torch.full((500,), 2.0, requires_grad=True)
         >>> estimate = rla.logdet(torch.eye(500), shift=prior, seed=0)

@@ -109,7 +109,7 @@ def spectral_projector(
     Returns:
         A Hermitian `LinearOperator`, not differentiable. Its trace counts the eigenvalues.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
         >>> (rla.spectral_projector(A, 2, 4) @ torch.tensor([2.0, 0.0])).round(decimals=3)

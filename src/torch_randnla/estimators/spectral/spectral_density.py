@@ -98,7 +98,7 @@ def spectral_density(
     Returns:
         A `Density`, not differentiable.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.diag(torch.tensor([10.0] * 5 + [1.0] * 495))
         >>> round(float(rla.spectral_density(A, seed=0).count(5, 20)))

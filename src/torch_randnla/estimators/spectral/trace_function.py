@@ -118,7 +118,7 @@ def trace_function(
         An `Estimate`, differentiable once in the tensors that define ``A`` and ``f``. The
         gradient is an estimate from the same probes.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.diag(torch.linspace(1, 2, 500))
         >>> round(float(rla.trace_function(A, torch.reciprocal, seed=0)), 1)
@@ -201,7 +201,7 @@ def quadratic_form(
     Returns:
         An `Estimate` whose ``stderr`` estimates the error of the quadrature. Not differentiable.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.tensor([[2.0, 1.0], [1.0, 2.0]])
         >>> round(float(rla.quadratic_form(A, torch.reciprocal, torch.tensor([1.0, 0.0]))), 4)

@@ -140,7 +140,7 @@ def diagonal(
     Returns:
         An unbiased `Estimate` of a vector, not differentiable.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> A = torch.diag(torch.arange(500.0))
         >>> rla.diagonal(A, "hutchinson", 4, seed=0).value[:4].round()

@@ -139,7 +139,7 @@ def trace(
         An unbiased `Estimate`, which is real if ``A`` is real or known to be Hermitian. Its
         derivatives in the tensors that define ``A`` are unbiased estimates too.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> F = torch.ones(500, 2, dtype=torch.float64)
         >>> estimate = rla.trace(F @ F.T, matvecs=10, seed=0)
@@ -195,7 +195,7 @@ def matvecs_needed(
     Returns:
         The number of products, to pass to `trace` as ``matvecs``.
 
-    Example:
+    Examples:
         >>> import torch, torch_randnla as rla
         >>> rla.matvecs_needed(0.1, method="hutch++")
         195
