@@ -55,13 +55,18 @@ class Results:
 
     def __init__(self, path=RESULTS):
         self.path = path
-        self.losses = json.loads(path.read_text()) if path and path.exists() else {}
+        self.losses = self._stored()
+
+    def _stored(self):
+        return json.loads(self.path.read_text()) if self.path and self.path.exists() else {}
 
     def loss(self, problem, optimizer, lr, steps, seed=0):
         key = f"{problem} {optimizer} lr={lr:.3g} steps={steps} seed={seed}"
         if key not in self.losses:
             training = Training(PROBLEMS[problem], OPTIMIZERS[optimizer], lr, seed)
-            self.losses[key] = round(training.run(steps, seed), 4)
+            loss = round(training.run(steps, seed), 4)
+            # A process that works on another problem may have added to the file meanwhile.
+            self.losses = (self._stored() if self.path else self.losses) | {key: loss}
             if self.path:
                 print(f"{key}: {self.losses[key]}", flush=True)
                 self.path.write_text(json.dumps(self.losses, indent=0, sort_keys=True) + "\n")

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_randnla.autograd.model_state import seeded
+from torch_randnla.backends.storage import large_empty
 from torch_randnla.core.checks import check_int, is_finite
 from torch_randnla.core.progress import progress_bar
 from torch_randnla.core.random import Seed, resolve_seed
@@ -122,9 +123,8 @@ class _Features:
         if (out := self._out) is None:
             if not self._blocks or self._used + len(rows) > len(self._blocks[-1]):
                 self._blocks[-1:] = [block[: self._used] for block in self._blocks[-1:]]
-                self._blocks.append(
-                    rows.new_empty(len(rows) * max(self._batches_left, 1), rows.shape[1])
-                )
+                shape = len(rows) * max(self._batches_left, 1), rows.shape[1]
+                self._blocks.append(large_empty(shape, rows.dtype, rows.device))
                 self._used = 0
             out, start = self._blocks[-1], self._used
             self._used, self._batches_left = start + len(rows), self._batches_left - 1

@@ -27,12 +27,13 @@ from torch_randnla.autograd.weight_blocks import (
     squared_norms,
 )
 from torch_randnla.autograd.weight_uses import chunks
+from torch_randnla.backends.convolution import add_convolved, is_compiled
 from torch_randnla.backends.scatter import add_hashed
 from torch_randnla.core import counter
 from torch_randnla.core.precision import HOST, to_device, wide
 
-#: A pair of transforms costs as much as scattering this many entries for each bucket,
-_TRANSFORM_COST = 4
+#: A convolution costs as much as scattering this many entries for each bucket,
+_TRANSFORM_COST, _COMPILED_TRANSFORM_COST = 4, 0.5
 #: and scattering an entry as much as this many of the multiplications that form a gradient.
 _SCATTER_COST = 40
 #: A transform counts as this many times its size, so that a chunk's temporaries stay in the cache.
@@ -135,16 +136,12 @@ class SketchSum:
         self._masks = device == HOST and sketch.size & (sketch.size - 1) == 0
         width = sketch.size if self._masks else 2 * sketch.size
         self._sums = torch.zeros(count, width, dtype=dtype, device=device)
-        self._spectrum: Tensor | None = None
+        self._compiled = is_compiled(sketch.size, device)
 
     def total(self) -> Tensor:
         """The sketches. Nothing may be added afterwards."""
         size = self.sketch.size
-        total = self._sums if self._masks else self._sums[:, :size] + self._sums[:, size:]
-        if self._spectrum is not None:
-            for part in chunks(self.count, _IN_CACHE * size, total.device):
-                total[part] += torch.fft.irfft(self._spectrum[part], size)
-        return total
+        return self._sums if self._masks else self._sums[:, :size] + self._sums[:, size:]
 
     def _crossed(self, rows: Tensor, columns: Tensor) -> Tensor:
         """Where the entries go that have these buckets of their rows and columns."""
@@ -222,14 +219,14 @@ class SketchSum:
         formed = math.prod(block.shape) * (1 + block.positions / _SCATTER_COST)
         # Beyond `few_positions` the gradients are formed anyway, for their norms.
         affordable = not dense or block.has_few_positions()
-        return affordable and dense * _TRANSFORM_COST * self.sketch.size < formed
+        cost = _COMPILED_TRANSFORM_COST if self._compiled else _TRANSFORM_COST
+        return affordable and dense * cost * self.sketch.size < formed
 
     def _add_factors(self, block: MatrixBlock, grads: Gradients, rows: Hash, columns: Hash) -> None:
-        groups = block.uses[0].groups
+        size, groups = self.sketch.size, block.uses[0].groups
         dense = sum(use.positions for use in block.uses if not use.one_hot)
-        entries = _IN_CACHE * groups * dense * self.sketch.size + (block.positions - dense) * min(
-            block.shape
-        )
+        entries = size if self._compiled else _IN_CACHE * groups * dense * size
+        entries += (block.positions - dense) * min(block.shape)
         for part, pairs in block.in_chunks(grads, entries):
             for left, right in pairs:
                 if not left.is_floating_point():
@@ -237,11 +234,7 @@ class SketchSum:
                 elif not right.is_floating_point():
                     self._add_rows(part, columns.at(right), rows, left)
                 else:
-                    by_group = Hash(*(x.view(groups, 1, -1) for x in rows))
-                    product = self._transformed(left, by_group).mul_(
-                        self._transformed(right, columns)
-                    )
-                    self._add_spectrum(part, product.flatten(1, 2))
+                    add_convolved(self._sums[part, :size], left, right, rows, columns)
 
     def _add_rows(self, part: slice, rows: Hash, columns: Hash, values: Tensor) -> None:
         """Add gradients that have a few rows, as an embedding's do."""
@@ -255,23 +248,3 @@ class SketchSum:
     def _uses_kernel(self, device: torch.device) -> bool:
         """Whether `add_hashed` serves, which needs no table of buckets. A CPU reuses its tables."""
         return device == self._sums.device != HOST
-
-    def _transformed(self, x: Tensor, hashes: Hash) -> Tensor:
-        """The Fourier transform of the CountSketch of each row."""
-        counts = x.new_zeros(*x.shape[:-1], self.sketch.size)
-        return torch.fft.rfft(
-            counts.scatter_add_(-1, hashes.buckets.expand(x.shape), x * hashes.signs)
-        )
-
-    def _add_spectrum(self, part: slice, terms: Tensor) -> None:
-        out = self._sums
-        if self._spectrum is None:
-            self._spectrum = out.new_zeros(
-                self.count, terms.shape[-1], dtype=out.dtype.to_complex()
-            )
-        total = (
-            terms[:, 0]
-            if terms.shape[1] == 1
-            else torch.view_as_complex(torch.view_as_real(terms).sum(1))
-        )
-        self._spectrum[part] += total.to(out.device)
