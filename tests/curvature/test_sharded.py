@@ -130,3 +130,39 @@ def test_what_cannot_be_done_is_said_on_every_rank():
             return rla.hessian_trace(coarse, (x, y), F.cross_entropy, probes=2).converged
 
     assert on_ranks(2, work) == [False, False]
+
+
+@needs_fully_shard
+def test_gradient_sketches_jacobians_and_kronecker_factors_gather_the_weights():
+    sizes, v = (13, 7), torch.randn(59, dtype=torch.float64)
+
+    def results(model, x, y):
+        sketches = rla.sketch_gradients(model, (x, y), F.cross_entropy, 32, 0, params=["0", "2"])
+        assert not sketches.slow_paths
+        K = rla.KroneckerFactored(model, (x, y), F.cross_entropy)
+        return sketches.features, rla.Jacobian(model, x) @ v, K @ v, sketches.fingerprint
+
+    def work(rank, size):
+        model, x, y = problem()
+        model = sharded(model, (size,))
+        F.cross_entropy(model(x), y).backward()
+        before = local_state(model)
+        found = results(model, x.split(sizes)[rank], y.split(sizes)[rank])
+        assert local_state(model) == before
+        # The ranks took different numbers of passes, and must still train in step.
+        J, optimizer = rla.Jacobian(model, x), torch.optim.SGD(model.parameters(), 0.1)
+        optimizer.zero_grad()
+        F.cross_entropy(model(x), y).backward()
+        assert local_state(model) == before
+        optimizer.step()
+        with pytest.raises(RuntimeError, match="has changed since"):
+            J @ v
+        return found
+
+    features, rows, product, fingerprint = results(*problem())
+    found = list(zip(*on_ranks(len(sizes), work), strict=True))
+    oracle.assert_close(torch.cat(found[0]), features, 1e-10)
+    oracle.assert_close(torch.cat(found[1]), rows, 1e-10)
+    for own in found[2]:
+        oracle.assert_close(own, product, 1e-6)
+    assert found[3] == (fingerprint, fingerprint)

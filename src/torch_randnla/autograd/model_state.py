@@ -200,6 +200,18 @@ def _isolate_behaviour(module: nn.Module, eval_mode: bool) -> None:
             attributes[name] = OrderedDict()
 
 
+def _bypass_fully_shard(module: nn.Module) -> None:
+    """Leave out the hooks by which ``fully_shard`` gathers and frees a module's weights."""
+    attributes = vars(module)
+    for name in ("_forward_pre_hooks", "_forward_hooks"):
+        if hooks := attributes.get(name):
+            attributes[name] = OrderedDict(
+                (key, hook)
+                for key, hook in hooks.items()
+                if not (getattr(hook, "__module__", "") or "").startswith("torch.distributed.fsdp")
+            )
+
+
 def _copy_buffers(module: nn.Module, copies: dict[int, Tensor], widen: bool) -> None:
     for _, x in module._buffers.items():
         if x is not None and id(x) not in copies and not nn.parameter.is_lazy(x):
@@ -213,6 +225,7 @@ def isolate(
     stand_ins: Mapping[int, Tensor],
     widen: bool = False,
     others: Sequence[Any] = (),
+    gathered: bool = False,
 ) -> None:
     """Until the `Scope` ends, run modules on copies of their state, and then put back all they set.
 
@@ -222,12 +235,13 @@ def isolate(
         stand_ins: Tensors that replace parameters, by the parameters' ids.
         widen: Whether their half-precision buffers become float32.
         others: More modules and objects to protect, which keep their modes and dtypes.
+        gathered: Whether the stand-ins are the whole weights of a model under ``fully_shard``.
     """
     own = set(map(id, modules))
     holders = {id(x): x for x in (*modules, *others)}
     claim(holders.values())
     # FSDP exchanges the parameters itself, and its backward pass counts on finding them so.
-    sharded = bool(fully_sharded(holders.values()))
+    sharded = not gathered and bool(fully_sharded(holders.values()))
     copies = dict(stand_ins)
     for key, holder in holders.items():
         _isolate_attributes(holder)
@@ -235,6 +249,8 @@ def isolate(
             _isolate_behaviour(holder, eval_mode and key in own)
             _copy_buffers(holder, copies, widen and key in own)
             _swap(holder, "_buffers", copies)
+            if gathered:
+                _bypass_fully_shard(holder)
             if not sharded:
                 _swap(holder, "_parameters", copies)
 

@@ -97,7 +97,8 @@ class Jacobian(ModelOperator):
     the columns of a block, and is differentiable in that block.
 
     Args:
-        model: Any module, also compiled. Under DDP, each rank has the rows of its own data.
+        model: Any module, also compiled. Under DDP, each rank has the rows of its own data. So it
+            has under ``fully_shard``, where J keeps a whole copy of the weights.
         data: One batch or an iterable of batches. A batch is ``x``, ``(x,)``,
             ``(*inputs, target)`` or a dict of keyword arguments. Of a mapping that the model
             returns, "logits" or "last_hidden_state" is taken if it is there.
@@ -143,9 +144,8 @@ class Jacobian(ModelOperator):
             returned[:] = [_flattened((batch_output or _default_outputs)(model, batch), batch)]
             return returned[0].sum()
 
-        self._objective = objective = Objective(model, None, total, params, eval_mode, False)
-        if objective.sharded:
-            raise ValueError("A model under fully_shard has no Jacobian here. Pass a whole copy.")
+        objective = Objective(model, None, total, params, eval_mode, False, gather=True)
+        self._objective = objective
         self._seed, self._progress = resolve_seed(seed), progress
         self._watch = WeightWatch(objective)
         self._forget()

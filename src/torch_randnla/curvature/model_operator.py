@@ -9,6 +9,7 @@ from torch_randnla.compat import version_of
 from torch_randnla.curvature.batches import Batches
 from torch_randnla.curvature.objective import Objective
 from torch_randnla.operators.base import LinearOperator
+from torch_randnla.operators.shards import local_part
 
 CHANGED = (
     "The data or the model changed between two passes, so the products would not be those of one "
@@ -79,13 +80,19 @@ class WeightWatch:
     def changed(self) -> bool:
         """Whether anything changed since the last call. If so, the objective has followed it."""
         objective, model = self._objective, self._objective.model
-        state = [x.detach().flatten() for x in (*model.parameters(), *model.buffers())]
+        tensors = (*model.parameters(), *model.buffers())
+        state = [(local_part(x) if objective.whole else x).detach().flatten() for x in tensors]
         sums = [y for x in state if x.is_floating_point() for y in (x.sum(), x.dot(x))]
         seen = torch.stack([y.to(objective.device, objective.dtype) for y in sums]).nan_to_num()
         versions = [version_of(p) for p in model.parameters()]
         changed = self._sums is not None and (
             versions != self._versions or not seen.equal(self._sums)
         )
+        if changed and objective.whole:
+            raise RuntimeError(
+                "The sharded model has changed since this operator gathered its weights. Build "
+                "the operator again, on all ranks."
+            )
         self._sums, self._versions = seen, versions
         if changed:
             objective.refresh()

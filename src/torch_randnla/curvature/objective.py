@@ -35,7 +35,7 @@ from torch_randnla.curvature.batches import copy_to
 from torch_randnla.curvature.inputs import ChosenInputs, split_inputs
 from torch_randnla.curvature.model_call import BatchLoss, Criterion, Evaluation, loss_of_batch
 from torch_randnla.curvature.parameters import select
-from torch_randnla.curvature.shards import mesh_group, reshard
+from torch_randnla.curvature.shards import gathered_weights, mesh_group, reshard
 
 __all__ = ["BatchLoss", "Criterion", "Evaluation", "Objective", "RecordedLoss"]
 
@@ -63,9 +63,11 @@ def _check_loss(criterion: Any, batch_loss: Any) -> None:
 class Objective:
     """The loss of a model as a function of its chosen parameters.
 
-    A half-precision model is run on a float32 copy of its weights, unless it refuses to.
+    A half-precision model is run on a float32 copy of its weights, unless it refuses to. With
+    ``gather``, a model under ``fully_shard`` is run on a whole copy, and counts as not sharded.
 
     Attributes:
+        whole: That copy of each sharded parameter, by the parameter's id.
         derivatives: For each operation whose second derivative PyTorch lacks, or whose backward
             pass is not its derivative, how that was supplied.
         checkpointed: The number of segments in which training checkpoints a forward pass, as far
@@ -82,6 +84,7 @@ class Objective:
         eval_mode: bool,
         group: Any = None,
         third_order: bool = False,
+        gather: bool = False,
     ) -> None:
         self.model, own_group = unwrap(model)
         self._submodules = list(self.model.modules())
@@ -90,8 +93,12 @@ class Objective:
         claim([*self._submodules, *self._loss_state])
         refuse_flat_shards(self._submodules)
         self.sharded = reshard(self.model)
+        self.whole: dict[int, Tensor] = {}
         if self.sharded:
-            group = mesh_group(self.model)
+            mesh = mesh_group(self.model)
+            group = group if gather and group is not None else mesh
+        if self.sharded and gather:
+            self.whole, self.sharded = gathered_weights(self.model), False
         self.group = Group(None if group is False else own_group if group is None else group)
         _check_loss(criterion, batch_loss)
         self.criterion, self.batch_loss = criterion, batch_loss
@@ -110,7 +117,7 @@ class Objective:
             raise ValueError("A sharded model has no curvature in its inputs. Use a plain copy.")
         self._weights = select(self.model, params) if params or not inputs else {}
         self._inputs, self.named = ChosenInputs(inputs), self._weights | inputs
-        tensors = [*self.model.parameters(), *inputs.values()]
+        tensors = [*self.weights(), *inputs.values()]
         self.device, self._devices = tensors[0].device, {x.device for x in tensors}
         double = any(p.dtype == torch.float64 for p in self.named.values())
         self.dtype = torch.float64 if double else working_dtype(torch.float32)
@@ -120,6 +127,10 @@ class Objective:
         self._channels_last = convolves and self.device.type == "cpu" and not self.sharded
         self.refresh()
 
+    def weights(self) -> list[Tensor]:
+        """All the model's parameters, with whole copies in place of any that were gathered."""
+        return [self.whole.get(id(p), p) for p in self.model.parameters()]
+
     @undoing
     def refresh(self) -> None:
         """Follow a change of the model's weights."""
@@ -127,9 +138,13 @@ class Objective:
         self._stand_ins: dict[int, Tensor] = {}
         set_grad_mode(True)
         # A penalty must lead back to the weights themselves.
-        for p in self.model.parameters() if self._may_widen and not self.third_order else ():
-            if p.is_floating_point() and p.itemsize < 4:
-                self._stand_ins[id(p)] = p.detach().float().requires_grad_(id(p) in chosen)
+        may_widen, self._widened = self._may_widen and not self.third_order, False
+        for p, weight in zip(self.model.parameters(), self.weights(), strict=True):
+            widens = may_widen and p.is_floating_point() and p.itemsize < 4
+            if widens or weight is not p:
+                copy = weight.detach().float() if widens else weight.detach()
+                self._stand_ins[id(p)] = copy.requires_grad_(id(p) in chosen)
+            self._widened |= widens
         self.params = [self._stand_ins.get(id(p), p) for p in self._weights.values()]
         self.params += self._inputs.leaves
 
@@ -179,8 +194,8 @@ class Objective:
         calls = CustomCalls(forward := ForwardPass(*settings, self._fused_attention))
         forward.stops_at_checkpoint = self._stops_at_checkpoint
         with seeded(seed, self._devices):
-            widen = bool(self._stand_ins)
-            isolate(self._submodules, eval_mode, guard.copies(), widen, self._loss_state)
+            options = self._widened, self._loss_state, bool(self.whole)
+            isolate(self._submodules, eval_mode, guard.copies(), *options)
             if self._scripted:
                 watch_every_op()
             # A sharded model is differentiated once, and relies on its hooks.
@@ -214,7 +229,7 @@ class Objective:
         return recorded
 
     def _loss(self, batch: Any) -> Evaluation:
-        own = copy_to(batch, self.device, bool(self._stand_ins), self._channels_last, self._devices)
+        own = copy_to(batch, self.device, self._widened, self._channels_last, self._devices)
         if self._inputs.named:
             own = self._inputs.attach(batch, own)
             self._inputs.substitute()
@@ -234,7 +249,7 @@ class Objective:
     def evaluate(self, batch: Any, seed: int, eval_mode: bool = False) -> RecordedLoss:
         """The loss of a batch. ``seed`` fixes dropout and any other draw of the model's."""
         eval_mode = eval_mode or self.eval_mode
-        if self._stand_ins and not self._tried:
+        if self._widened and not self._tried:
             with suppress_unless_out_of_memory(RuntimeError):
                 recorded = self._run(batch, seed, eval_mode)
                 # A loss that holds on to the weights themselves would bypass their copies.
@@ -244,7 +259,13 @@ class Objective:
             self._may_widen = False
             self.refresh()
         self._tried = True
-        return self._run(batch, seed, eval_mode)
+        recorded = self._run(batch, seed, eval_mode)
+        if not self._reached.isdisjoint(self.whole):
+            raise ValueError(
+                "The loss holds on to a sharded parameter itself, so its whole copy is bypassed. "
+                "Read the parameter from the model inside batch_loss."
+            )
+        return recorded
 
     def evaluate_criterion(
         self, outputs: Callable[[], Any], target: Any, seed: int, leaf: Tensor

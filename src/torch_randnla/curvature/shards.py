@@ -12,7 +12,9 @@ from torch import Tensor, nn
 from torch_randnla.autograd.model_state import fully_sharded, without_hooks
 from torch_randnla.core import counter
 from torch_randnla.core.group import Group
+from torch_randnla.core.memory import check_fits
 from torch_randnla.core.random import Stream
+from torch_randnla.operators.shards import is_dtensor, local_part
 
 
 def reshard(model: nn.Module) -> bool:
@@ -23,13 +25,9 @@ def reshard(model: nn.Module) -> bool:
     return bool(modules)
 
 
-def _is_split(p: Tensor) -> bool:
-    return hasattr(p, "device_mesh")
-
-
 def mesh_group(model: nn.Module) -> Any:
     """The ranks among which the model is sharded, each with data of its own."""
-    split: list[Any] = [p for p in model.parameters() if _is_split(p)]
+    split: list[Any] = [p for p in model.parameters() if is_dtensor(p)]
     mesh = split[0].device_mesh
     plain = all(
         p.device_mesh == mesh and all(axis.is_replicate() for axis in p.placements[:-1])
@@ -43,8 +41,18 @@ def mesh_group(model: nn.Module) -> Any:
     return mesh.get_group() if mesh.ndim == 1 else dist.group.WORLD
 
 
+def gathered_weights(model: nn.Module) -> dict[int, Tensor]:
+    """A whole copy of each sharded parameter, by the parameter's id. All ranks must call it."""
+    split: list[Any] = [p for p in model.parameters() if is_dtensor(p)]
+    device = torch.device(split[0].device_mesh.device_type)
+    remedy = "This call needs them whole on each rank. Use fewer layers or a smaller model."
+    check_fits("The model's weights", (sum(p.nbytes for p in split),), torch.uint8, device, remedy)
+    # Weights that are offloaded to the host go back to the mesh's devices.
+    return {id(p): p.detach().to(device.type).full_tensor().clone() for p in split}
+
+
 def _local(x: Any) -> Tensor:
-    return (x.detach().to_local() if _is_split(x) else x).data
+    return local_part(x.detach()).data
 
 
 class Shards:
@@ -59,10 +67,10 @@ class Shards:
                     f"A sharded model is measured by differences of gradients, and {name} is "
                     f"{p.dtype}, which is too coarse for that. Keep the weights in float32."
                 )
-        pieces = [p.device_mesh.shape[-1] if _is_split(p) else 1 for p in self.params]
+        pieces = [p.device_mesh.shape[-1] if is_dtensor(p) else 1 for p in self.params]
         self._copies = [group.size // count for count in pieces]
         self._places = [
-            p.device_mesh.get_coordinate()[-1] if _is_split(p) else 0 for p in self.params
+            p.device_mesh.get_coordinate()[-1] if is_dtensor(p) else 0 for p in self.params
         ]
 
     def weights(self) -> list[Tensor]:
@@ -94,7 +102,9 @@ class Shards:
             replicated = DTensor.from_local(x, p.device_mesh, run_check=False)
             return _local(replicated.redistribute(placements=p.placements))
 
-        return [piece(x, p) if _is_split(p) else x for x, p in zip(whole, self.params, strict=True)]
+        return [
+            piece(x, p) if is_dtensor(p) else x for x, p in zip(whole, self.params, strict=True)
+        ]
 
     def join(self, v: Sequence[Tensor]) -> list[Tensor]:
         from torch.distributed.tensor import DTensor
@@ -103,7 +113,7 @@ class Shards:
             layout = {"shape": p.shape, "stride": p.stride()}
             return DTensor.from_local(x, p.device_mesh, p.placements, **layout).full_tensor()
 
-        return [whole(x, p) if _is_split(p) else x for x, p in zip(v, self.params, strict=True)]
+        return [whole(x, p) if is_dtensor(p) else x for x, p in zip(v, self.params, strict=True)]
 
     def gradient(self, roots: Sequence[Any], cotangents: Sequence[Tensor]) -> list[Tensor]:
         """The sum of the ranks' backward passes. Call it inside `gradients_aside`."""
@@ -113,7 +123,7 @@ class Shards:
         for p, w in zip(self.params, self.weights(), strict=True):
             g = w.new_zeros(w.shape) if p.grad is None else _local(p.grad)
             # FSDP takes the mean over the ranks, and leaves the parameters that it ignores local.
-            found.append(g * self.group.size if _is_split(p) else self.group.sum(g))
+            found.append(g * self.group.size if is_dtensor(p) else self.group.sum(g))
         self.model.zero_grad()
         return found
 

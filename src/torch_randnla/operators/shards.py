@@ -33,6 +33,11 @@ def is_dtensor(x: Any) -> bool:
     return type(x) is not Tensor and isinstance(x, Tensor) and hasattr(x, "device_mesh")
 
 
+def local_part(x: Any) -> Tensor:
+    """A view of the entries that this process holds."""
+    return x.to_local() if is_dtensor(x) else x
+
+
 class RowRange:
     """Rows ``start:stop`` of ``total`` are here. This class has all of them."""
 

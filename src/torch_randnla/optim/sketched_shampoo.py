@@ -14,8 +14,9 @@ from torch_randnla.core.checks import check_choice, check_int, check_real
 from torch_randnla.core.precision import full_precision, working_dtype
 from torch_randnla.core.random import Seed, resolve_seed
 from torch_randnla.core.state import check_format
+from torch_randnla.operators.shards import is_dtensor, local_part
 from torch_randnla.optim.shampoo import adamw, matrices
-from torch_randnla.optim.shampoo.axes import axes_of, is_dtensor, local_part
+from torch_randnla.optim.shampoo.axes import axes_of
 from torch_randnla.optim.shampoo.batch import Batch, State, in_batches
 from torch_randnla.optim.shampoo.routing import ROUTES, Route, output_layer, route_of
 

@@ -81,8 +81,8 @@ class GradientSketches:
 
 def _fingerprint(objective: Objective) -> str:
     """The same on every device, since it adds up the weights' bits as integers."""
-    model, sums = objective.model, []
-    for x in (*model.parameters(), *model.buffers()):
+    sums = []
+    for x in (*objective.weights(), *objective.model.buffers()):
         if x.is_floating_point() and x.layout == torch.strided:
             bits = x.detach().float().reshape(-1).view(torch.int32)
             parts = [part.sum(dtype=torch.int32) for part in (bits, bits[: len(bits) // 3])]
@@ -170,7 +170,8 @@ def sketch_gradients(
     compared. The model is left as it was found.
 
     Args:
-        model: Any module whose examples do not interact, also compiled or wrapped in DDP.
+        model: Any module whose examples do not interact, also compiled or wrapped in DDP. Under
+            ``fully_shard``, each rank holds a whole copy of the weights during the call.
         data: One batch or an iterable of batches, which is read once.
         criterion: The loss is ``criterion(model(*inputs), target)`` for batches
             ``(*inputs, target)``. By default a batch is a dict, and the model returns its loss.
@@ -203,12 +204,7 @@ def sketch_gradients(
         (torch.Size([8, 256]), torch.Size([8]))
     """
     size = check_int("out_features", out_features)
-    objective = Objective(model, criterion, batch_loss, params, eval_mode, group)
-    if objective.sharded:
-        raise ValueError(
-            "A model under fully_shard hides its layers' gradients. Sketch an unsharded copy, "
-            "or one that is wrapped in DDP."
-        )
+    objective = Objective(model, criterion, batch_loss, params, eval_mode, group, gather=True)
     seed = objective.group.broadcast(resolve_seed(seed))
     sketcher = RowSketcher(objective, TensorSketch(objective.named, size, seed))
     squares = []

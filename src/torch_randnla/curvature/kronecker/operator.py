@@ -73,7 +73,8 @@ class KroneckerFactored(ModelOperator):
     ``torch.nn.utils.parameters_to_vector``.
 
     Args:
-        model: Any module, also compiled or wrapped in DDP.
+        model: Any module, also compiled or wrapped in DDP. Under ``fully_shard``, each rank holds a
+            whole copy of the weights while K is built, and the whole of K.
         data: One batch or an iterable of batches. An iterator's batches are kept for the second
             pass.
         criterion: The loss is ``criterion(model(*inputs), target)`` for batches
@@ -124,12 +125,7 @@ class KroneckerFactored(ModelOperator):
         check_choice("curvature", curvature, ("gauss_newton", "empirical_fisher"))
         rank = None if rank is None else check_int("rank", rank)
         probes = None if probes is None else check_int("probes", probes)
-        objective = Objective(model, criterion, batch_loss, params, eval_mode, group)
-        if objective.sharded:
-            raise ValueError(
-                "A model under fully_shard hides its layers' gradients. Pass an unsharded copy, "
-                "or one that is wrapped in DDP."
-            )
+        objective = Objective(model, criterion, batch_loss, params, eval_mode, group, gather=True)
         super().__init__(objective)
         seed = objective.group.broadcast(resolve_seed(seed))
         with objective.active(), seeded(seed):

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_randnla.core.precision import working_dtype
+from torch_randnla.operators.shards import local_part
 from torch_randnla.optim.shampoo import screening
-from torch_randnla.optim.shampoo.axes import local_part
 from torch_randnla.optim.shampoo.batch import Batch, State
 
 

@@ -1,13 +1,13 @@
 """The part of a stack of matrices that this process holds, and the sums over the other parts."""
 
 import math
-import sys
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch.distributed as dist
 from torch import Tensor
 
+from torch_randnla.operators.shards import is_dtensor, local_part
 from torch_randnla.optim.shampoo.routing import Route, matrix_shape
 
 
@@ -47,17 +47,6 @@ class Axes(NamedTuple):
 
 
 _SINGLE = Axis(1, 0, 1)
-
-
-def is_dtensor(x: Tensor) -> bool:
-    # Importing the module takes a second, and without it there can be no DTensor.
-    module = sys.modules.get("torch.distributed.tensor")
-    return module is not None and isinstance(x, module.DTensor)
-
-
-def local_part(x: Any) -> Tensor:
-    """A view of the entries that this process holds."""
-    return x.to_local() if is_dtensor(x) else x
 
 
 def _splits(parameter: Any) -> list[tuple[int, int]]:

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torch_randnla.compat import foreach_add_
 from torch_randnla.core.precision import working_dtype
-from torch_randnla.optim.shampoo.axes import Axes, is_dtensor, local_part
+from torch_randnla.operators.shards import is_dtensor, local_part
+from torch_randnla.optim.shampoo.axes import Axes
 
 State: TypeAlias = dict[str, Any]
 

@@ -9,8 +9,9 @@ from torch import Tensor
 from torch_randnla.core.precision import working_dtype
 from torch_randnla.core.random import Stream
 from torch_randnla.linalg.basis import orthonormalize
+from torch_randnla.operators.shards import local_part
 from torch_randnla.optim.shampoo import screening
-from torch_randnla.optim.shampoo.axes import Axes, local_part
+from torch_randnla.optim.shampoo.axes import Axes
 from torch_randnla.optim.shampoo.batch import Batch, State
 from torch_randnla.optim.shampoo.factor import Factor, refreshed
 from torch_randnla.optim.shampoo.outliers import MOST_OUTLIERS, cap_outliers_
