@@ -16,8 +16,8 @@ graph follow
   its root;
 - `example_axis`: which entries of each tensor belong to which example (`examples`), by the rules of
   `strides` and `owners`;
-- `weight_uses`, `weight_maps`, `weight_blocks` and `row_uses`: each example's gradient, as factors,
-  for the parameters that `block_search` finds them for;
+- `weight_uses`, `use_search`, `weight_maps`, `weight_blocks` and `row_uses`: each example's
+  gradient, as factors, for the parameters that `block_search` finds them for;
 - `products`: products with the Jacobian, the Hessian and the Gauss-Newton matrix.
 """
 

@@ -13,6 +13,7 @@ from torch_randnla.autograd.graph import Graph, Op, Port
 from torch_randnla.autograd.nodes import signed
 from torch_randnla.autograd.op_table import SELECTIONS, TRANSPOSES
 from torch_randnla.autograd.owners import selected_range
+from torch_randnla.autograd.use_search import consumers_behind_views, find_use, is_reshape
 from torch_randnla.autograd.weight_blocks import (
     DerivedBlock,
     ElementwiseBlock,
@@ -21,15 +22,7 @@ from torch_randnla.autograd.weight_blocks import (
     WeightBlock,
 )
 from torch_randnla.autograd.weight_maps import Derivation, EntrywiseMap, WeightMap
-from torch_randnla.autograd.weight_uses import (
-    ConvolutionUse,
-    EntrywiseUse,
-    MatrixUse,
-    WeightUse,
-    consumers_behind_views,
-    find_use,
-    is_reshape,
-)
+from torch_randnla.autograd.weight_uses import ConvolutionUse, EntrywiseUse, MatrixUse, WeightUse
 
 #: A function of a weight alone is short. A longer one is a network whose examples have met.
 _LONGEST_DERIVATION = 64

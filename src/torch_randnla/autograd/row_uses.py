@@ -22,13 +22,8 @@ from torch_randnla.autograd.op_table import (
     MATMULS,
     PRODUCTS,
 )
-from torch_randnla.autograd.weight_uses import (
-    ElementwiseUse,
-    MatrixUse,
-    consumers_behind_views,
-    find_use,
-    outer_products,
-)
+from torch_randnla.autograd.use_search import consumers_behind_views, find_use
+from torch_randnla.autograd.weight_uses import ElementwiseUse, MatrixUse, outer_products
 
 
 @dataclass(frozen=True, eq=False)

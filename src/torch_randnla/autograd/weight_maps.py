@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_randnla.autograd.graph import Op, Port, backward, filled
 from torch_randnla.autograd.op_table import COPIES, ELEMENTWISE
-from torch_randnla.autograd.weight_uses import copied_entries, is_reshape
+from torch_randnla.autograd.use_search import copied_entries, is_reshape
 from torch_randnla.core.memory import suppress_unless_out_of_memory
 from torch_randnla.core.precision import wide
 
