@@ -10,22 +10,24 @@ from torch import Tensor
 # The shift in units of eps·columns, the size of the rounding errors of a Gram matrix whose diagonal
 # is one.
 _SHIFT = 2.0
-_PASSES = 2  # Each divides the condition number by about shift^(-1/2), which is 200 in float32.
 
 
-def batched_basis(Y: Tensor) -> Tensor:
+def batched_basis(Y: Tensor, passes: int = 2) -> Tensor:
     """The Q of Y = QR, for Y of shape (matrices, rows, columns) with no zero column.
 
-    Q is orthonormal up to the shift if Y, with its columns scaled to one length, has a condition
-    number of some tens in float32. Directions that are weaker than that come out too short, which
-    suits a subspace iteration: its next step goes on from there. A matrix whose factorization fails
-    comes out as NaN.
+    Each pass divides the condition number by up to shift^(-1/2), which is 200 in float32. After
+    two, Q is orthonormal up to the shift if Y, with its columns scaled to one length, has a
+    condition number of some tens. Directions that are weaker than that come out too short, which
+    suits a subspace iteration: its next step goes on from there. A matrix whose factorization
+    fails comes out as NaN.
     """
     shift = _SHIFT * torch.finfo(Y.dtype).eps * Y.shape[2]
-    for _ in range(_PASSES):
+    identity = torch.eye(Y.shape[2], dtype=Y.dtype, device=Y.device)
+    for _ in range(passes):
         gram = Y.mT.bmm(Y)
         gram.diagonal(dim1=1, dim2=2).mul_(1 + shift)
         L, failed = torch.linalg.cholesky_ex(gram)
         L.masked_fill_(failed.bool()[:, None, None], torch.nan)
-        Y = torch.linalg.solve_triangular(L, Y.mT, upper=False).mT
+        # A product with the small inverse is up to three times as fast as a solve with all of Y.
+        Y = Y.bmm(torch.linalg.solve_triangular(L, identity, upper=False).mT)
     return Y

@@ -17,7 +17,7 @@ from torch_randnla.core.state import check_format
 from torch_randnla.operators.shards import is_dtensor, local_part
 from torch_randnla.optim.shampoo import adamw, matrices
 from torch_randnla.optim.shampoo.axes import axes_of
-from torch_randnla.optim.shampoo.batch import Batch, State, in_batches
+from torch_randnla.optim.shampoo.batch import Batch, PaddedBatch, State, in_batches, padded_length
 from torch_randnla.optim.shampoo.routing import ROUTES, Route, output_layer, route_of
 
 FORMAT = 1
@@ -175,16 +175,21 @@ class SketchedShampoo(Optimizer):
         return batches
 
     def _batches_of(self, group: dict[str, Any]) -> Iterator[Batch]:
-        alike = defaultdict(list)
+        alike, short = defaultdict(list), defaultdict(list)
         for p, route in _routed(group):
             if _is_trained(p):
                 axes = axes_of(p, route)
                 state = self.state[p] = self.state.get(p) or _initial_state(p, route, group)
+                if route == "adamw" and (length := padded_length(p)):
+                    short[length, p.dtype, p.device].append(p)
+                    continue
                 shapes = tuple(sorted((k, v.shape) for k, v in state.items() if k != "step"))
                 alike[axes, p.dtype, p.device, local_part(p).shape, state["step"], shapes].append(p)
         for (axes, *_), parameters in alike.items():
             for part in in_batches(parameters):
                 yield Batch(part, [self.state[p] for p in part], axes)
+        for parameters in short.values():
+            yield PaddedBatch(parameters, [self.state[p] for p in parameters])
 
     def skipped_steps(self) -> int:
         """The most steps that any parameter has skipped since its gradient was NaN or Inf.

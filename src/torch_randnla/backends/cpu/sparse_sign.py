@@ -1,8 +1,8 @@
 """The sparse sign product. The matrix is never stored: each task makes it a chunk at a time.
 
 The input is read once, and added into a panel of the output that is narrow enough to stay in cache.
-Sorting the nonzeros by row, to sum each row in registers, is no faster: the sort and the packing of
-the input cost what the saved writes gain.
+Sorting the nonzeros by row, to sum each row in registers, is no faster, whether the input is packed
+or read where it lies: its reads in random order cost what the saved writes gain.
 """
 
 import numpy as np

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_randnla.compat import foreach_add_
 from torch_randnla.core.precision import working_dtype
 from torch_randnla.operators.shards import is_dtensor, local_part
-from torch_randnla.optim.shampoo.axes import Axes
+from torch_randnla.optim.shampoo.axes import Axes, axes_of
 
 State: TypeAlias = dict[str, Any]
 
@@ -19,6 +19,8 @@ _MOMENTS = ("momentum", "exp_avg", "exp_avg_sq")
 # A step needs two temporaries of a batch's size. On a CPU they should stay in the cache, and on an
 # accelerator they should be large enough to hide the cost of launching kernels.
 _CPU_BATCH_ENTRIES, _DEVICE_BATCH_ENTRIES = 1 << 21, 1 << 26
+# Up to these lengths, padding a vector with zeros costs less than a batch for each shape does.
+_PADDED_LENGTHS = (512, 4096)
 
 
 def in_batches(parameters: Sequence[Tensor]) -> Iterator[Sequence[Tensor]]:
@@ -56,15 +58,26 @@ class Batch:
         self.parameters, self.states, self.axes = parameters, states, axes
         self.dtype = working_dtype(parameters[0].dtype)
         self.shape = (len(parameters) * axes.stack.length, axes.rows.length, axes.columns.length)
-        self._entries: dict[str, Tensor] = {}
-        for key in [key for key in states[0] if key != "step"]:
-            stacked = torch.stack([local_part(state[key]) for state in states]).contiguous()
-            for state, part in zip(states, stacked, strict=True):
-                state[key] = _sharded_like(state[key], part)
-            self._entries[key] = (
-                stacked.view(self.shape) if key in _MOMENTS else stacked.flatten(0, 1)
-            )
+        self._entries = {key: self._gathered(key) for key in states[0] if key != "step"}
         self._views = [{key: state[key] for key in self._entries} for state in states]
+
+    def _stacked(self, parts: Sequence[Tensor]) -> Tensor:
+        """A copy of tensors that are shaped like the local parameters, as one of ``shape``."""
+        return torch.stack(list(parts)).contiguous().view(self.shape)
+
+    def _unstacked(self, stacked: Tensor) -> Sequence[Tensor]:
+        """The inverse of `_stacked`, as views."""
+        return stacked.view(len(self.parameters), *local_part(self.parameters[0]).shape).unbind()
+
+    def _gathered(self, key: str) -> Tensor:
+        parts = [local_part(state[key]) for state in self.states]
+        if key in _MOMENTS:
+            views = self._unstacked(entry := self._stacked(parts))
+        else:
+            views = (entry := torch.cat(parts).contiguous()).split(len(parts[0]))
+        for state, view in zip(self.states, views, strict=True):
+            state[key] = _sharded_like(state[key], view)
+        return entry
 
     def owns(self, states: Mapping[Tensor, State]) -> bool:
         """Whether the optimizer's states are still those views, and nobody has replaced any."""
@@ -90,8 +103,7 @@ class Batch:
 
     def gradients(self) -> Tensor:
         """A copy of the gradients in the working precision. Missing ones are zero."""
-        stacked = torch.stack([_local_gradient(parameter) for parameter in self.parameters])
-        return stacked.to(self.dtype).contiguous().view(self.shape)
+        return self._stacked([_local_gradient(p) for p in self.parameters]).to(self.dtype)
 
     def among_present(self, mask: Tensor) -> Tensor:
         """A copy of the mask that is false for the matrices that have no gradient."""
@@ -104,6 +116,35 @@ class Batch:
     def descend_(self, steps: Tensor, decay: Tensor) -> None:
         """Subtract from each matrix its step and ``decay`` times itself, rounding only once."""
         weights = [local_part(parameter) for parameter in self.parameters]
-        stacked = torch.stack(weights) if len(weights) > 1 else weights[0]
-        steps.addcmul_(stacked.reshape(self.shape), decay)
-        foreach_add_(weights, steps.view(len(weights), *weights[0].shape).unbind(), alpha=-1)
+        stacked = self._stacked(weights) if len(weights) > 1 else weights[0].reshape(self.shape)
+        foreach_add_(weights, self._unstacked(steps.addcmul_(stacked, decay)), alpha=-1)
+
+
+class PaddedBatch(Batch):
+    """Short, unsharded parameters on AdamW's route. Zeros bring them all to the longest's size."""
+
+    def __init__(self, parameters: Sequence[Tensor], states: Sequence[State]) -> None:
+        longest = max(parameters, key=Tensor.numel)
+        zeros = longest.new_zeros(longest.numel(), requires_grad=False)
+        self._padding = [zeros[p.numel() :] for p in parameters]
+        super().__init__(parameters, states, axes_of(longest, "adamw"))
+
+    def _stacked(self, parts: Sequence[Tensor]) -> Tensor:
+        pairs = zip(parts, self._padding, strict=True)
+        return torch.cat([x for part, zeros in pairs for x in (part.flatten(), zeros)]).view(
+            self.shape
+        )
+
+    def _unstacked(self, stacked: Tensor) -> Sequence[Tensor]:
+        sizes = [
+            x.numel() for pair in zip(self.parameters, self._padding, strict=True) for x in pair
+        ]
+        parts = zip(stacked.view(-1).split(sizes)[::2], self.parameters, strict=True)
+        return [part if p.ndim == 1 else part.view(p.shape) for part, p in parts]
+
+
+def padded_length(parameter: Tensor) -> int | None:
+    """The length up to which AdamW's parameters share a batch with this one, if it is short."""
+    if is_dtensor(parameter):
+        return None
+    return next((length for length in _PADDED_LENGTHS if parameter.numel() <= length), None)

@@ -21,7 +21,8 @@ def cap_outliers_(batch: Batch, D: Tensor, usable: Tensor) -> None:
     _, rows, columns = batch.axes
     last = batch["outliers"]
     Y = rows.gather(columns.sum(D.bmm(columns.local(last))))
-    Q = rows.local(batched_basis(Y).nan_to_num_(0.0))
+    # These columns are nearly orthogonal already, and one that comes out short is capped less.
+    Q = rows.local(batched_basis(Y, passes=1).nan_to_num_(0.0))
     B = rows.sum(Q.mT.bmm(D))
     whole = columns.gather(B, 2)
     values = torch.linalg.vector_norm(whole, dim=2, keepdim=True)
