@@ -5,6 +5,7 @@ results.json: delete an optimizer's entries after changing it. The seconds of a 
 """
 
 import argparse
+import functools
 import statistics
 from typing import NamedTuple
 
@@ -57,10 +58,7 @@ def steps_needed(results, problem):
     needed = {"AdamW": (rate, [length] * plan.seeds)}
     for name in [name for name in plan.starts if name != "AdamW"]:
         rate = tuned(results, problem, name)
-
-        def loss_after(steps, seed, name=name, rate=rate):
-            return results.loss(problem, name, rate, steps, seed)
-
+        loss_after = functools.partial(results.loss, problem, name, rate)
         needed[name] = rate, steps_to(loss_after, goals, plan.starts[name][1])
     return goals, needed
 
@@ -118,13 +116,18 @@ def report(results, problem, timed_steps):
 
 
 def report_robustness(results, problem, seeds):
-    """Our loss at half and at twice our best rate, and over many seeds at twice that rate."""
-    best, steps = tuned(results, problem, OURS), PLANS[problem].starts[OURS][1]
-    rates = (best / RATE_FACTOR, best, best * RATE_FACTOR)
-    losses = {rate: results.loss(problem, OURS, rate, steps) for rate in rates}
-    print(f"{problem}, {steps} steps, by rate: {losses}")
-    short = [results.loss(problem, OURS, rates[-1], steps // 4, seed) for seed in range(seeds)]
-    print(f"{steps // 4} steps at {rates[-1]}, {seeds} seeds: {min(short)} to {max(short)}\n")
+    """Our steps to the first seed's goal at half and twice our best rate, and many short runs."""
+    starts = PLANS[problem].starts
+    best, steps, length = tuned(results, problem, OURS), starts[OURS][1], starts["AdamW"][1]
+    goal = results.loss(problem, "AdamW", tuned(results, problem, "AdamW"), length)
+    rows = []
+    for rate in (best / RATE_FACTOR, best, best * RATE_FACTOR):
+        (needed,) = steps_to(functools.partial(results.loss, problem, OURS, rate), [goal], steps)
+        rows.append([problem, rate, needed, length / needed])
+    print_table(["", "rate", "steps", "times fewer than tuned AdamW's"], rows)
+    rate, steps = best * RATE_FACTOR, steps // 4
+    short = [results.loss(problem, OURS, rate, steps, seed) for seed in range(seeds)]
+    print(f"{steps} steps at {rate}, {seeds} seeds: {min(short)} to {max(short)}\n")
 
 
 def report_costs(problem):

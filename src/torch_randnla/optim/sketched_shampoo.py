@@ -29,7 +29,7 @@ class SketchedShampoo(Optimizer):
 
     The gradients of a weight matrix have a few strong directions on each side, which limit AdamW's
     learning rate. This optimizer tracks ``rank`` of them by randomized subspace iteration, and
-    shrinks the Nesterov momentum along them to the level of the rest. It then caps the largest
+    shrinks the momentum along them to the level of the rest. It then caps the largest
     singular values that remain, evens out the rows and columns, and gives the step the size of
     AdamW's, so that ``lr`` and ``weight_decay`` carry over. An m×n matrix costs O(mn·rank)
     operations a step, and about mn + (m + n)·rank numbers of state. Embeddings, the output layer
@@ -37,8 +37,9 @@ class SketchedShampoo(Optimizer):
 
     It follows Shampoo (Gupta, Koren and Singer, 2018), with the factors of KL-Shampoo (Lin et al.,
     2025) at low rank as in Sketchy (Feinberg et al., 2023), and the row and column scales of
-    Adafactor (Shazeer and Stern, 2018). SOAP (Vyas et al., 2024), Muon (Jordan et al., 2024) and
-    COSMOS (Liu et al., 2025) are its close relatives.
+    Adafactor (Shazeer and Stern, 2018). Its momentum is quasi-hyperbolic (Ma and Yarats, 2019).
+    SOAP (Vyas et al., 2024), Muon (Jordan et al., 2024) and COSMOS (Liu et al., 2025) are its close
+    relatives.
 
     Args:
         params: Parameters, named parameters or groups. Names make the routing surer. A group may
@@ -207,7 +208,7 @@ class SketchedShampoo(Optimizer):
         The map is symmetric, and a step is about ``-lr`` P⁻¹ times the momentum. For a matrix, P⁻¹
         is the symmetric form of the step's map, with the row and column scales on both sides of the
         factors, and without the cap on singular values, which is not linear. It includes the factor
-        1 + 2β by which Nesterov's momentum amplifies an oscillation, so that `stability_limit`
+        by which looking ahead of the momentum amplifies an oscillation, so that `stability_limit`
         holds for all parameters alike.
 
         Args:

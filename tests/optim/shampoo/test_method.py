@@ -9,7 +9,7 @@ from torch_randnla.optim import SketchedShampoo
 from torch_randnla.optim.shampoo import outliers
 from torch_randnla.optim.shampoo.axes import Axis
 from torch_randnla.optim.shampoo.factor import Factor, refreshed, tail_ratios
-from torch_randnla.optim.shampoo.matrices import POWER, STEP_SIZE
+from torch_randnla.optim.shampoo.matrices import POWER, STEP_SIZE, oscillation_gain
 
 
 def dense_power(U, values, trace, power):
@@ -66,14 +66,14 @@ def test_the_factors_find_the_true_spikes_and_the_steps_are_white():
     assert spectrum[0] < 1.4 * spectrum[-1]
 
 
-def test_the_step_is_the_whitened_nesterov_momentum_with_even_rows_and_columns(monkeypatch):
+def test_the_step_is_the_whitened_momentum_with_even_rows_and_columns(monkeypatch):
     monkeypatch.setattr(outliers, "CAP", torch.inf)
     gradients, _ = spiked(15)
     gradients /= gradients.norm(dim=(1, 2), keepdim=True)
     steps, optimizer = steps_for(gradients, rank=4)
     (state,) = optimizer.state.values()
     momentum = sum(0.1 * 0.9**age * G for age, G in enumerate(gradients.flip(0)))
-    ahead = 0.9 * momentum + 0.1 * gradients[-1]
+    ahead = 0.729 * momentum + 0.271 * gradients[-1]
     expected = stored_power(state, "left", -POWER) @ ahead @ stored_power(state, "right", -POWER)
     expected /= (state["left_energy"][0] * state["right_energy"][0]).sqrt()
     expected *= STEP_SIZE / expected.square().mean().sqrt()
@@ -150,7 +150,7 @@ def test_the_inverse_root_is_symmetric_and_its_square_gives_the_step(route):
     assert_close((x * root(y)).sum(), (y * root(x)).sum())
     momentum = sum(0.1 * 0.9**age * G for age, G in enumerate(gradients.flip(0)))
     if route == "matrix":
-        momentum = (0.9 * momentum + 0.1 * gradients[-1]) / 2.8
+        momentum = (0.729 * momentum + 0.271 * gradients[-1]) / (0.729 + 0.271 * 19)
     error = (root(root(momentum)) - steps[-1]).norm() / steps[-1].norm()
     assert error < (0.25 if route == "matrix" else 1e-9)
 
@@ -162,5 +162,5 @@ def test_the_stability_limit_is_where_the_momentum_recursion_diverges():
         x, momentum = 1.0, 0.0
         for _ in range(2000):
             momentum = 0.8 * momentum + 0.2 * x
-            x -= factor * limit / (1 + 2 * 0.8) * (0.8 * momentum + 0.2 * x)
+            x -= factor * limit / oscillation_gain(0.8) * (0.512 * momentum + 0.488 * x)
         assert (abs(x) > 1) == (factor > 1)
