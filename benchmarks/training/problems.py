@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from pydoc_data.topics import topics
 from typing import NamedTuple
 
 import torch
@@ -28,6 +29,29 @@ def gpt(width, batch_size, held_out_batches=16):
         lambda count, seed: windows(python_source(), count, batch_size, seed=seed),
         lambda: windows(python_source(held_out=True), held_out_batches, seed=HELD_OUT_SEED),
         next_byte_loss,
+    )
+
+
+def llama(width=192, batch_size=16):
+    """A model and a corpus on which no choice of the optimizer's was made: Python's manual."""
+
+    def model():
+        from transformers import LlamaConfig, LlamaForCausalLM
+
+        sizes = {"hidden_size": width, "intermediate_size": 8 * width // 3, "vocab_size": 256}
+        heads = {"num_attention_heads": 6, "num_key_value_heads": 2}
+        config = LlamaConfig(**sizes, **heads, num_hidden_layers=3, use_cache=False)
+        return networks.Logits(LlamaForCausalLM(config))
+
+    def text(held_out):
+        pages = (page for k, page in enumerate(topics.values()) if (k % 10 == 9) == held_out)
+        return torch.frombuffer(bytearray("".join(pages).encode()), dtype=torch.uint8)
+
+    return Problem(
+        model,
+        lambda count, seed: windows(text(False), count, batch_size, seed=seed),
+        lambda: windows(text(True), 12, seed=HELD_OUT_SEED),
+        lambda logits, targets: F.cross_entropy(logits, targets.flatten()),
     )
 
 
@@ -95,6 +119,7 @@ def lora(batch_size=4, context=32):
 PROBLEMS = {
     "gpt-128": gpt(128, 32),
     "gpt-384": gpt(384, 16),
+    "llama": llama(),
     "vit": classifier(networks.Transformer),
     "cnn": classifier(networks.cnn),
     "lora": lora(),
