@@ -46,9 +46,13 @@ PLANS = {
 
 
 def tuned(results, problem, optimizer):
-    """The best rate at the planned length, on the first seed."""
+    """The best rate at the planned length."""
     rate, steps = PLANS[problem].starts[optimizer]
-    return best_rate(lambda rate: results.loss(problem, optimizer, rate, steps), rate)
+
+    def loss_at(rate, seed):
+        return results.loss(problem, optimizer, rate, steps, seed)
+
+    return best_rate(loss_at, rate, PLANS[problem].seeds)
 
 
 def steps_needed(results, problem):

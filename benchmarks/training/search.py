@@ -4,16 +4,25 @@ import math
 
 RATE_FACTOR = 2
 LENGTH_FACTOR = 1.25
+_CLOSE = 0.01  # One seed cannot rank losses that are closer than this share.
 _MOST_LENGTHS = 6  # Beyond this, a loss counts as out of reach.
 
 
-def best_rate(loss_at, rate):
-    """A rate that beats both of its neighbours on a geometric grid, starting from a guess."""
+def best_rate(loss_at, rate, seeds):
+    """A rate that beats both of its neighbours on a geometric grid, starting from a guess.
+
+    ``loss_at(rate, seed)`` is a run's final loss. The first seed finds the best rate, and the mean
+    over all seeds decides between it and a neighbour that comes close.
+    """
     while True:
-        best = min((rate, rate / RATE_FACTOR, rate * RATE_FACTOR), key=loss_at)
-        if best == rate:
-            return rate
+        rates = (rate, rate / RATE_FACTOR, rate * RATE_FACTOR)
+        if (best := min(rates, key=lambda x: loss_at(x, 0))) == rate:
+            break
         rate = best
+    close = [x for x in rates if loss_at(x, 0) <= (1 + _CLOSE) * loss_at(best, 0)]
+    if len(close) == 1:
+        return best
+    return min(close, key=lambda x: sum(loss_at(x, seed) for seed in range(seeds)))
 
 
 def steps_to(loss_after, goals, steps):
