@@ -6,6 +6,7 @@ import torch
 from torch.testing import assert_close
 
 from torch_randnla.curvature.estimator.allocation import PassTarget, cheapest_draws
+from torch_randnla.curvature.estimator.batch_run import is_known
 from torch_randnla.curvature.estimator.ledger import Ledger, PartKey
 from torch_randnla.curvature.estimator.tally import Tally
 
@@ -76,3 +77,12 @@ def test_the_datas_variance_leaves_out_the_probes():
     samples = traces + 3 * torch.randn(2, 4000, 1, dtype=torch.float64)
     ledger.record({PART: tally_of(samples)}, torch.zeros(1), 1.0, 1.0)
     assert ledger.summary(1.0).data_variance == pytest.approx(4000 * 4, rel=0.12)
+
+
+def test_a_relative_variance_that_rests_on_an_outlier_needs_several_batches():
+    samples = torch.randn(2, 200, 1, generator=torch.Generator().manual_seed(0)).double()
+    assert is_known(tally_of(samples).noise())
+    samples[:, 0] *= 1000
+    one = tally_of(samples).noise().scaled(3.0)
+    assert not is_known(one) and not is_known(one + one)
+    assert is_known(one + one + one + one)

@@ -18,14 +18,18 @@ from torch_randnla.curvature.estimator.tally import HOST, Noise, Tally
 
 #: What an error bar must rest on: repeated samples, and degrees of freedom.
 REPEATS, FREEDOM = 16, 12
+#: A few hard examples set a batch's relative variance, so that of one batch is no guide to others.
+_REPEATED_BATCHES = 4
 #: Building a batch's graph, in gradient passes.
 SETUP_COST = 3.0
 
 
 def is_known(noise: Noise) -> bool:
     """Whether enough strata have been repeated to lend their relative variance to the others."""
+    if noise.freedom() >= FREEDOM:
+        return noise.repeats >= REPEATS
     # One outlier holds the degrees of freedom down for good, so that many repeats must do too.
-    return noise.repeats >= (REPEATS if noise.freedom() >= FREEDOM else 8 * REPEATS)
+    return noise.repeats >= 8 * REPEATS and noise.batches >= _REPEATED_BATCHES
 
 
 class BatchRun:

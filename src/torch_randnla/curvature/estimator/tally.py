@@ -55,6 +55,7 @@ class Noise:
         measured_error, lone_error, spread_error: Half the variances of the totals of those sums,
             for Satterthwaite's degrees of freedom.
         repeats: The samples beyond the first of each stratum.
+        batches: The number of batches that have such samples.
         leaders: The largest of the repeated strata.
     """
 
@@ -67,6 +68,7 @@ class Noise:
     lone_error: float = 0.0
     spread_error: float = 0.0
     repeats: float = 0.0
+    batches: float = 0.0
     leaders: tuple[Leader, ...] = ()
 
     def __add__(self, other: "Noise") -> "Noise":
@@ -75,7 +77,7 @@ class Noise:
         return replace(both, leaders=tuple(largest[:_LEADERS]))
 
     def scaled(self, weight: float) -> "Noise":
-        square, powers = weight**2, (1, 1, 1, 1, 1, 2, 2, 2, 0)
+        square, powers = weight**2, (1, 1, 1, 1, 1, 2, 2, 2, 0, 0)
         sums = [
             getattr(self, f.name) * square**k for f, k in zip(fields(self), powers, strict=False)
         ]
@@ -210,6 +212,7 @@ class Tally:
             lone_error=float(squares[~repeated, -1].square().sum()),
             spread_error=float((spread[:, -1].square() / floor).sum()),
             repeats=float(freedom.sum()),
+            batches=float(repeated.any()),
             leaders=_leaders(variances[repeated], (power / n)[repeated], floor[repeated]),
         )
 
