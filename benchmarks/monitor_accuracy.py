@@ -1,5 +1,9 @@
 """How good the monitor's numbers are at its defaults, along 2,000 steps of three language models.
 
+One measurement's band is judged by repeats on one batch at step 1,000, against their mean and 1.96
+times their scatter. Errors are root mean squares over ten checkpoints of the second half, against
+the trace on unseen batches. They include that reference's own error, which is under 5%.
+
 Weights, measurements and references are kept in out/. Delete out/monitor-*.pt to make them anew.
 """
 

@@ -1,6 +1,11 @@
 """The trained networks and the data on which curvature is measured.
 
 `problem(name)` returns ``(model, batches, criterion)``. Trained weights are kept in out/.
+
+The three small networks train for 3 epochs on 5,000 MNIST images, and are measured on 2,048 of them
+in batches of 128. They are a 784-512-256-10 ReLU MLP, a CNN of two convolutions, and a transformer
+of three blocks and width 64. ResNet-18 trains briefly on Fashion-MNIST and is measured on 512
+images. distilgpt2 and SmolLM2 are pretrained, and are measured on 32 and 8 sequences of 32 tokens.
 """
 
 import torch

@@ -1,5 +1,7 @@
 """The time to a 1% Hessian trace on today's architectures, against Hutchinson and XTrace.
 
+Each model trains for 60 steps in batches of 16.
+
 Our times are those of whole calls. The baselines run on `rla.Hessian`, and carrying them to 1%
 would take hours, so their times are extrapolated from their variances. They are charged for their
 products alone: not for building the graphs, and not for XTrace's dense work.

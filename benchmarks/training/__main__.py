@@ -1,5 +1,8 @@
 """Seconds to the held-out loss that tuned AdamW reaches, for each optimizer at its own best rate.
 
+Every run has a warm-up over its first tenth, a linear decay over its last half, and clipping at 1.
+Muon leaves the same parameters to AdamW as SketchedShampoo does, and takes steps of the same size.
+
 A run's loss does not depend on the load of the machine, so losses are found once and kept in
 results.json: delete an optimizer's entries after changing it. The seconds of a step are timed anew.
 """
