@@ -57,10 +57,10 @@ class Factor(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """``count`` rows of ``size`` buckets, ``step`` elements apart."""
+    """A row of ``size`` buckets for each example. The rows are ``step`` elements apart."""
 
     start: Pointer
-    count: int
+    examples: int
     size: int
     step: int
 
@@ -246,7 +246,7 @@ def _add_convolutions(
     z, total = scratch, at(scratch, 2 * n * size)
     scales, norms = at(total, n * size), at(total, n * (size + 1))
     for example in range(first * n, last * n, n):
-        count = min(n, sums.count - example)
+        count = min(n, sums.examples - example)
         clear(total, n * size)
         for term in range(terms):
             clear(z, 2 * n * size)
@@ -268,9 +268,8 @@ def _add_convolutions(
 @functools.lru_cache(maxsize=4)
 def _twiddles(size: int, dtype: torch.dtype) -> Tensor:
     """w, w² and w³ for each w in the first quarter of the roots of unity."""
-    like = {"dtype": torch.float64, "device": machine.CPU}
-    turns = torch.arange(max(size // 4, 1), **like)[:, None] * torch.arange(1, 4, **like)
-    angles = turns * (-2 * math.pi / size)
+    turns = torch.arange(size // 4, dtype=torch.float64, device=machine.CPU)[:, None]
+    angles = turns * torch.arange(1, 4, device=machine.CPU) * (-2 * math.pi / size)
     return torch.stack((angles.cos(), angles.sin()), 2).to(dtype)
 
 

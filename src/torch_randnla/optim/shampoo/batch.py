@@ -117,7 +117,7 @@ class Batch:
         """Subtract from each matrix its step and ``decay`` times itself, rounding only once."""
         weights = [local_part(parameter) for parameter in self.parameters]
         stacked = self._stacked(weights) if len(weights) > 1 else weights[0].reshape(self.shape)
-        foreach_add_(weights, self._unstacked(steps.addcmul_(stacked, decay)), alpha=-1)
+        foreach_add_(weights, list(self._unstacked(steps.addcmul_(stacked, decay))), alpha=-1)
 
 
 class PaddedBatch(Batch):
