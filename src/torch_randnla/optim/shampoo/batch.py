@@ -127,6 +127,7 @@ class PaddedBatch(Batch):
         longest = max(parameters, key=Tensor.numel)
         zeros = longest.new_zeros(longest.numel(), requires_grad=False)
         self._padding = [zeros[p.numel() :] for p in parameters]
+        self._sizes = [n for p in parameters for n in (p.numel(), len(zeros) - p.numel())]
         super().__init__(parameters, states, axes_of(longest, "adamw"))
 
     def _stacked(self, parts: Sequence[Tensor]) -> Tensor:
@@ -136,10 +137,7 @@ class PaddedBatch(Batch):
         )
 
     def _unstacked(self, stacked: Tensor) -> Sequence[Tensor]:
-        sizes = [
-            x.numel() for pair in zip(self.parameters, self._padding, strict=True) for x in pair
-        ]
-        parts = zip(stacked.view(-1).split(sizes)[::2], self.parameters, strict=True)
+        parts = zip(stacked.view(-1).split(self._sizes)[::2], self.parameters, strict=True)
         return [part if p.ndim == 1 else part.view(p.shape) for part, p in parts]
 
 
